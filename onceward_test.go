@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/verdict"
+	"github.com/onceward/onceward/internal/blame"
 )
 
 func TestRouterMatches(t *testing.T) {
@@ -72,7 +72,8 @@ func TestRouterKeepsAMessageWhileAnyHandlerWantsIt(t *testing.T) {
 				}
 				err := router.Publish(t.Context(), onceward.Message{Topic: "t"})
 				assert.Equal(t, 2, calls)
-				assert.Equal(t, tt.want, verdict.Policy{MaxAttempts: 5}.Judge(err, 0).Outcome)
+				found := new(blame.Judge).Blame(t.Context(), blame.Try{Err: err})
+				assert.Equal(t, tt.want, blame.Policy{MaxAttempts: 5}.Apply(found, 0).Outcome)
 				for _, result := range results {
 					if result != nil {
 						require.ErrorContains(t, err, result.Error())

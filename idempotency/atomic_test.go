@@ -14,8 +14,8 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/idempotency"
 	"github.com/onceward/onceward/ids"
-	"github.com/onceward/onceward/internal/engine"
 	"github.com/onceward/onceward/internal/faultproxy"
+	"github.com/onceward/onceward/internal/sqlstate"
 	"github.com/onceward/onceward/internal/testdb"
 	"github.com/onceward/onceward/store"
 )
@@ -165,7 +165,7 @@ func TestAnOldSnapshotDoesNotRunTheWorkAgain(t *testing.T) {
 		require.NoError(t, tx.Get(ctx, new(int), `SELECT 1`))
 		require.NoError(t, second(op.Do(ctx, request("k"), order("a", nil))))
 		_, err := op.DoTx(ctx, tx.Tx, request("k"), order("a", nil))
-		require.True(t, engine.IsConflict(err), "want a serialisation failure, got %v", err)
+		require.True(t, sqlstate.IsConflict(err), "want a serialisation failure, got %v", err)
 	},
 		testdb.Backend{Name: "repeatable read", Driver: "pgx", Isolation: "repeatable read"},
 		testdb.Backend{Name: "serializable", Driver: "sql", Isolation: "serializable"})

@@ -4,18 +4,15 @@ import (
 	"context"
 	"errors"
 
-	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/verdict"
+	"github.com/onceward/onceward/internal/blame"
+	"github.com/onceward/onceward/internal/sqlstate"
 )
 
 // isFinal reports whether work that ran in ctx failed in a way that must replay.
-// A failure that an outage, a conflict or a cancellation may have caused never
-// does, however it is marked.
+// A conflict or a cancellation never does, however it is marked.
 func isFinal(ctx context.Context, err error) bool {
-	if ctx.Err() != nil || engine.IsConflict(err) {
+	if ctx.Err() != nil || sqlstate.IsConflict(err) {
 		return false
 	}
-	// With attempts to spare, only a permanent failure is parked.
-	return errors.Is(err, errRefusal) || verdict.Policy{MaxAttempts: 2}.Judge(err, 0).Outcome == onceward.OutcomeParked
+	return errors.Is(err, errRefusal) || blame.IsRefusal(err)
 }

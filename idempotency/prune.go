@@ -75,7 +75,7 @@ func (s *sweeper) Tidy(ctx context.Context) {
 }
 
 func (s *sweeper) report(ctx context.Context, err error) {
-	if err != nil && ctx.Err() == nil && !engine.IsConflict(err) {
+	if err != nil && ctx.Err() == nil && s.core.Classify(err) != engine.Conflict {
 		s.core.Log.WarnContext(ctx, "idempotency: pruning failed, and will be tried again", "error", err)
 	}
 }

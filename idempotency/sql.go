@@ -13,7 +13,7 @@ const (
 	readSQL = `SELECT expires_at > {now}, state, owner, correlation_id, fingerprint, result FROM {idempotency}` + whereID
 
 	// A plain insert is the last defence of the one-commit form: should two
-	// holders ever meet, the second one's transaction fails.
+	// holders ever meet, the second one's work is undone, and it replays.
 	insertSQL = `INSERT INTO {idempotency} AS r
 		(key, scope, operation, state, owner, correlation_id, fingerprint, result, created_at, expires_at)
 		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, {now}, {after $9})`

@@ -51,7 +51,7 @@ func Advance[Tx any](t testing.TB, db *store.DB[Tx], d time.Duration) {
 	defer cancel()
 	// A lease that is taken or renewed between these two steps runs out, and is
 	// recovered as it would be after a pause.
-	must(t, "advance the clock, which waits for open transactions", engine.Retry(ctx, func() error { return core.Run(ctx, extend...) }))
+	must(t, "advance the clock, which waits for open transactions", core.Retry(ctx, func() error { return core.Run(ctx, extend...) }))
 	core.Advance(d)
 
 	// A mark counts until it is pruned, and a background pruner would pass over

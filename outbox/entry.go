@@ -2,9 +2,9 @@ package outbox
 
 import (
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/blame"
 	"github.com/onceward/onceward/internal/engine"
 	"github.com/onceward/onceward/internal/envelope"
-	"github.com/onceward/onceward/internal/verdict"
 )
 
 // entry is a row in memory.
@@ -19,7 +19,7 @@ type entry struct {
 
 	// err is why the row cannot be read, and after a try why that failed.
 	err     error
-	verdict verdict.Verdict
+	verdict blame.Verdict
 }
 
 // scanner returns a function that reads a row into e: seq and the stored
@@ -40,5 +40,7 @@ func (e *entry) scanner(more ...any) func(engine.Row) error {
 }
 
 func (e *entry) held() bool { return e.state != "" }
+
+func (e *entry) metOutage() bool { return e.verdict.Cause == blame.Outage }
 
 func (e *entry) delivered() bool { return e.verdict.Outcome == onceward.OutcomeDone }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/blame"
 	"github.com/onceward/onceward/internal/check"
 	"github.com/onceward/onceward/internal/compat"
 	"github.com/onceward/onceward/internal/engine"
@@ -15,7 +16,6 @@ import (
 	"github.com/onceward/onceward/internal/hooks"
 	"github.com/onceward/onceward/internal/loop"
 	"github.com/onceward/onceward/internal/migrate"
-	"github.com/onceward/onceward/internal/verdict"
 	"github.com/onceward/onceward/store"
 )
 
@@ -63,6 +63,7 @@ type Relay struct {
 	sql       *dialect
 	publisher onceward.Publisher
 	cfg       RelayConfig
+	judge     blame.Judge
 }
 
 // NewRelay returns a relay from db's outbox to publisher.
@@ -124,22 +125,20 @@ func retryDelay(failures int) time.Duration {
 func (r *Relay) publish(ctx context.Context, e *entry) {
 	m := e.message
 	ctx, end := r.observe(ctx, &m)
-	defer r.judge(ctx, e, end)
+	defer r.decide(ctx, e, end)
 	if e.err != nil {
 		return
 	}
 	e.err = errExited
 	e.err = loop.Recover(func() error { return r.publisher.Publish(ctx, m) })
-	if e.err != nil && ctx.Err() != nil && !errors.Is(e.err, onceward.ErrPermanent) {
-		e.err = onceward.Unavailable(e.err)
-	}
 }
 
 var errExited = errors.New("the publisher ended its goroutine, as t.Fatal does")
 
-func (r *Relay) judge(ctx context.Context, e *entry, end func(onceward.Result)) {
+func (r *Relay) decide(ctx context.Context, e *entry, end func(onceward.Result)) {
 	m := e.message
-	e.verdict = verdict.Policy{MaxAttempts: r.cfg.MaxAttempts, Backoff: r.cfg.Backoff}.Judge(e.err, e.attempts)
+	found := r.judge.Blame(ctx, blame.Try{Work: m.ID, Err: e.err, Overrun: blame.OverrunIsOutage})
+	e.verdict, e.err = blame.Policy{MaxAttempts: r.cfg.MaxAttempts, Backoff: r.cfg.Backoff}.Apply(found, e.attempts), found.Err
 	end(onceward.Result{Outcome: e.verdict.Outcome, Err: e.err})
 
 	switch e.verdict.Outcome {

@@ -64,7 +64,7 @@ func (f *failures) add(e *entry, blocks bool) {
 		state = stateParked
 	}
 	f.seqs, f.states = append(f.seqs, e.seq), append(f.states, state)
-	f.blocks, f.outages = append(f.blocks, bit[blocks]), append(f.outages, bit[e.verdict.Outage])
+	f.blocks, f.outages = append(f.blocks, bit[blocks]), append(f.outages, bit[e.metOutage()])
 	f.attempts, f.delays = append(f.attempts, int64(e.verdict.Attempts)), append(f.delays, e.verdict.Delay.Microseconds())
 	f.errors = append(f.errors, check.ErrorText(e.err))
 }
@@ -91,7 +91,7 @@ func (p *pump) settled(e *entry) {
 
 	now := time.Now()
 	switch {
-	case e.verdict.Outage:
+	case e.metOutage():
 		p.outageDue(now.Add(e.verdict.Delay))
 		if now.Sub(p.outageLogged) > outageLogInterval {
 			p.outageLogged = now

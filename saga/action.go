@@ -4,9 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/blame"
+	"github.com/onceward/onceward/internal/engine"
 	"github.com/onceward/onceward/internal/lease"
 	"github.com/onceward/onceward/internal/loop"
 )
@@ -27,28 +28,29 @@ func (e *execution[S, Tx]) try(ctx context.Context) (a attempt, committed bool) 
 		action, key = step.Undo, key+undoSuffix
 	}
 	if !action.isSet() {
-		// During a deploy another worker may have it, so this is an ordinary failure.
-		return attempt{err: fmt.Errorf("this worker's definition lacks the action %q: restore the step, as Retired if it is no longer wanted", key[len(r.id)+1:])}, false
+		return e.lack(ctx, key[len(r.id)+1:]), false
 	}
 	state, err := decodeState[S](r.state)
 	if err != nil {
-		return attempt{err: onceward.Permanent(fmt.Errorf("%w: %w", errUnreadable, err))}, false
+		return attempt{Finding: refusal(fmt.Errorf("%w: %w", errUnreadable, err))}, false
 	}
 
 	ctx, cancel := context.WithTimeout(ctx, step.Timeout)
 	defer cancel()
 	if action.call != nil {
-		return e.call(ctx, step, func(ctx context.Context) error { return action.call(ctx, key, &state) }, &state), false
+		return e.call(ctx, step, key, action.call, &state), false
 	}
-	stale, err := e.transact(ctx, step, action.inTx.(txAction[S, Tx]))
-	if err == nil || stale {
-		return attempt{err: err, stale: stale}, err == nil
+	try, overtaken := e.transact(ctx, step, action.inTx.(txAction[S, Tx]))
+	if overtaken {
+		return attempt{Finding: blame.Finding{Cause: blame.Interruption, Err: try.Err}, stale: true}, false
 	}
-	return attempt{err: blame(ctx, step.Timeout, err)}, false
+	try.Work = key
+	// A lost COMMIT may also be one of the action's own, in some other database.
+	return attempt{Finding: e.blame(ctx, try), stale: errors.Is(try.Err, engine.ErrCommitUnknown)}, try.Err == nil
 }
 
 // call runs an action outside the database, for as long as the lease holds.
-func (e *execution[S, Tx]) call(ctx context.Context, step Step[S], fn func(context.Context) error, state *S) attempt {
+func (e *execution[S, Tx]) call(ctx context.Context, step Step[S], key string, fn func(context.Context, string, *S) error, state *S) attempt {
 	ctx, interrupt := context.WithCancelCause(ctx)
 	defer interrupt(nil)
 	defer context.AfterFunc(e.lease.Context(), func() { interrupt(lease.ErrLost) })()
@@ -57,31 +59,42 @@ func (e *execution[S, Tx]) call(ctx context.Context, step Step[S], fn func(conte
 		defer e.interrupt.Store(nil)
 	}
 
-	if err := loop.Recover(func() error { return fn(ctx) }); err != nil {
-		err = blame(ctx, step.Timeout, err)
-		return attempt{err: err, unsure: !isRefusal(err)}
+	try := blame.Try{Work: key, Overrun: blame.OverrunVoidsMarks}
+	try.Err = loop.Recover(func() error { return fn(ctx, key, state) })
+	if found := e.blame(ctx, try); found.Err != nil {
+		// Only a refusal promises that the call had no effect.
+		return attempt{Finding: found, unsure: !blame.IsRefusal(try.Err) || found.Cause != blame.Refusal}
 	}
 	data, err := encodeState(state, e.crew.core.Limits)
-	return attempt{state: data, err: onceward.Permanent(err), unsure: err != nil}
-}
-
-// isRefusal reports whether err promises that a call had no effect. One that
-// also asks for another try does not.
-func isRefusal(err error) bool {
-	_, later := errors.AsType[*onceward.RetryError](err)
-	return errors.Is(err, onceward.ErrPermanent) && !later && !errors.Is(err, onceward.ErrUnavailable)
-}
-
-// blame says whose fault it is that an action failed after its context ended.
-// The marks on its own error no longer count: it may have made one of the
-// interruption.
-func blame(ctx context.Context, timeout time.Duration, err error) error {
-	deadline, _ := ctx.Deadline()
-	switch {
-	case errors.Is(ctx.Err(), context.Canceled):
-		return onceward.RetryAfter(0, fmt.Errorf("interrupted: %w", context.Cause(ctx)))
-	case !time.Now().Before(deadline): // a driver may notice before ctx does
-		return fmt.Errorf("no answer in %v (%s): %w", timeout, err.Error(), context.DeadlineExceeded)
+	if err != nil {
+		return attempt{Finding: refusal(err), unsure: true}
 	}
-	return err
+	return attempt{state: data}
+}
+
+func (e *execution[S, Tx]) blame(ctx context.Context, try blame.Try) blame.Finding {
+	found := e.judge.Blame(ctx, try)
+	if found.Cause == blame.Interruption {
+		found.Err = fmt.Errorf("interrupted: %w", context.Cause(ctx))
+	}
+	return found
+}
+
+// refusal is the finding on a state that no further try can put right.
+func refusal(err error) blame.Finding {
+	return blame.Finding{Cause: blame.Refusal, Err: onceward.Permanent(err)}
+}
+
+// lack is the try of an action that this worker does not have. During a deploy
+// another worker may have it, so such tries are counted apart from the action's.
+func (e *execution[S, Tx]) lack(ctx context.Context, action string) attempt {
+	err := fmt.Errorf("this worker's definition lacks the action %q: restore the step, as Retired if it is no longer wanted", action)
+	ctx, cancel := context.WithTimeout(ctx, statementTimeout)
+	defer cancel()
+	var before int
+	count := engine.Statement{SQL: countRepeatsSQL, Args: []any{e.record.id, err.Error()}, Row: engine.Into(&before)}
+	if e.crew.core.Query(ctx, count) != nil {
+		return attempt{Finding: blame.Finding{Cause: blame.Outage, Err: err}}
+	}
+	return attempt{Finding: blame.Finding{Cause: blame.Failure, Err: err}, misses: before + 1}
 }

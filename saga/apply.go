@@ -21,7 +21,8 @@ import (
 
 // transaction is the consumer's transaction, without its type.
 type transaction struct {
-	exec     runner
+	// prepare runs statements ahead of the user's code, whose fault they are not.
+	prepare  runner
 	atCommit func(...engine.Statement)
 	after    func(func(error))
 }
@@ -86,7 +87,7 @@ func (d *delivery[S]) load(ctx context.Context, id string) error {
 	stmts := []engine.Statement{
 		{SQL: sql.idleLimit, Args: []any{turnLimit.Milliseconds()}},
 		// A row lock alone would let two first messages both find no row.
-		{SQL: sql.lockKey, Args: args},
+		d.crew.core.Lock("sagas", " "+d.kind+" "+d.key),
 		{SQL: byKeySQL + sql.forUpdate, Args: args, Row: d.latest.scan},
 	}
 	if id != "" {
@@ -96,7 +97,7 @@ func (d *delivery[S]) load(ctx context.Context, id string) error {
 			// Until then its lock keeps other workers off, whatever the lease says.
 			engine.Statement{SQL: spendTimeoutSQL, Args: []any{d.message.ID}})
 	}
-	err := d.tx.exec(ctx, stmts...)
+	err := d.tx.prepare(ctx, stmts...)
 	if id == "" {
 		d.target = d.latest
 	}
@@ -224,9 +225,9 @@ func (d *delivery[S]) commit(ctx context.Context, t *Turn[S], r record, event Ev
 		if d.latest.id != "" {
 			d.tx.atCommit(engine.Statement{SQL: supersedeSQL, Args: []any{d.latest.id}})
 		}
-		// Above READ COMMITTED, a rival that the snapshot hid fails this with a
-		// conflict, and the message is handled again.
-		d.tx.atCommit(d.crew.sql.insert([][]any{c.insertRow()}, nil)...)
+		// A rival that the snapshot hid, or that took another lock, fails this
+		// with a conflict, and the message is handled again.
+		d.tx.atCommit(engine.Statement{SQL: insertSQL, Args: c.insertRow()})
 	}
 	d.note(ctx, r.id, event, failure)
 

@@ -6,17 +6,16 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"math"
 	"strings"
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/blame"
 	"github.com/onceward/onceward/internal/cause"
 	"github.com/onceward/onceward/internal/check"
 	"github.com/onceward/onceward/internal/compat"
 	"github.com/onceward/onceward/internal/engine"
 	"github.com/onceward/onceward/internal/migrate"
-	"github.com/onceward/onceward/internal/verdict"
 	"github.com/onceward/onceward/store"
 )
 
@@ -47,6 +46,7 @@ type Barrier[R, Tx any] struct {
 	db        *engine.DB[Tx]
 	name      string
 	retention time.Duration
+	judge     blame.Judge
 }
 
 // NewBarrier returns the barrier of the named participant, whose own tables are
@@ -88,7 +88,7 @@ func (b *Barrier[R, Tx]) Do(ctx context.Context, key string, fn func(ctx context
 		data, err := b.encode(answer)
 		return barrierRow{barrierDone, data}, err
 	})
-	if refusal := err; isBarrierRefusal(refusal) {
+	if refusal := err; blame.IsRefusal(refusal) {
 		// A saga takes a refusal to mean that no try had or will have an effect,
 		// so it is told only once it is recorded. Another try may have got in
 		// since the rollback, and then that one's outcome stands.
@@ -157,11 +157,6 @@ func (b *Barrier[R, Tx]) Run(ctx context.Context) error {
 	return nil
 }
 
-// isBarrierRefusal reports whether err is permanent, with no mark that overrides that.
-func isBarrierRefusal(err error) bool {
-	return verdict.Policy{MaxAttempts: math.MaxInt}.Judge(err, 0).Outcome == onceward.OutcomeParked
-}
-
 type barrierRow struct {
 	state  barrierState
 	answer []byte
@@ -175,13 +170,16 @@ func (b *Barrier[R, Tx]) pass(ctx context.Context, key string, next func(context
 		return after, err
 	}
 	correlation := check.Storable(onceward.OriginFrom(ctx).CorrelationID, limit)
-	err = engine.Retry(ctx, func() error {
+	try := blame.Try{Work: key, Store: b.db.Core().Witness}
+	try.Err = b.db.Core().Retry(ctx, func() error {
 		var before barrierRow
+		try.NotRun = true
 		enter := []engine.Statement{{
 			SQL: enterBarrierSQL, Args: []any{b.name, key, keep, correlation},
 			Row: engine.Into((*string)(&before.state), &before.answer),
 		}}
 		return b.db.Transact(ctx, enter, func(ctx context.Context, t *engine.Txn[Tx]) (err error) {
+			try.NotRun, try.Began = false, time.Now()
 			if after, err = next(ctx, t.Tx, before); err != nil {
 				return err
 			}
@@ -194,10 +192,10 @@ func (b *Barrier[R, Tx]) pass(ctx context.Context, key string, next func(context
 			return nil
 		})
 	})
-	if errors.Is(err, errNothingToWrite) {
-		err = nil
+	if errors.Is(try.Err, errNothingToWrite) {
+		try.Err = nil
 	}
-	return after, err
+	return after, b.judge.Answer(ctx, try).Err
 }
 
 // encode refuses an answer that a repeat or an undo could not be given.

@@ -6,9 +6,9 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/blame"
 	"github.com/onceward/onceward/internal/cause"
 	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/verdict"
 )
 
 // This file is the rules of a step saga: what record follows from a try. It
@@ -16,7 +16,7 @@ import (
 
 // attempt is how one try of an action ended.
 type attempt struct {
-	err   error
+	blame.Finding
 	state []byte // after a success
 	took  time.Duration
 
@@ -25,6 +25,9 @@ type attempt struct {
 
 	// stale says that only the database knows where the instance stands.
 	stale bool
+
+	// misses is how many tries in a row have found no action to run.
+	misses int
 }
 
 // next returns an unchanged checkpoint of r.
@@ -70,7 +73,7 @@ func (s *Saga[S, Tx]) succeed(r record, a attempt) *change {
 // fail returns the checkpoint after a try that failed, and what to call that.
 func (s *Saga[S, Tx]) fail(r record, a attempt) (*change, onceward.Outcome) {
 	c := s.next(r)
-	c.doubt, c.lastError = r.doubt || a.unsure, check.ErrorText(a.err)
+	c.doubt, c.lastError = r.doubt || a.unsure, check.ErrorText(a.Err)
 	c.event, c.eventStep, c.took = EventFailed, r.step, a.took
 	if r.status == StatusUndoing {
 		c.event = EventUndoFailed
@@ -78,15 +81,22 @@ func (s *Saga[S, Tx]) fail(r record, a attempt) (*change, onceward.Outcome) {
 
 	step, known := s.steps[r.step]
 	// A refusal of a call under the same key settles what earlier tries left open.
-	refused := errors.Is(a.err, onceward.ErrPermanent) && !a.unsure
-	reversible := known && r.status == StatusRunning && !r.noReturn && !errors.Is(a.err, errUnreadable) &&
+	refused := a.Cause == blame.Refusal && !a.unsure
+	reversible := known && r.status == StatusRunning && !r.noReturn && !errors.Is(a.Err, errUnreadable) &&
 		(refused || !irreversible(c.record, step))
-	policy := verdict.Policy{MaxAttempts: s.cfg.MaxAttempts, Backoff: s.cfg.Backoff}
+	policy := blame.Policy{MaxAttempts: s.cfg.MaxAttempts, Backoff: s.cfg.Backoff}
 	if reversible {
-		policy = verdict.Policy{MaxAttempts: step.MaxAttempts, Backoff: step.Backoff}
+		policy = blame.Policy{MaxAttempts: step.MaxAttempts, Backoff: step.Backoff}
 	}
-	v := policy.Judge(a.err, r.attempts)
-	c.attempts = v.Attempts
+	v := policy.Apply(a.Finding, r.attempts)
+	switch {
+	case a.misses > 0:
+		v = policy.Apply(a.Finding, a.misses-1)
+	case v.Cause == blame.Interruption:
+		v.Delay = 0
+	default:
+		c.attempts = v.Attempts
+	}
 
 	switch {
 	case v.Outcome != onceward.OutcomeParked:
@@ -96,10 +106,10 @@ func (s *Saga[S, Tx]) fail(r record, a attempt) (*change, onceward.Outcome) {
 		}
 		return c, v.Outcome
 	case reversible:
-		s.turnBack(c, a.err)
+		s.turnBack(c, a.Err)
 		return c, onceward.OutcomeFailed
 	case r.status == StatusRunning:
-		c.failure = cause.Encode(a.err)
+		c.failure = cause.Encode(a.Err)
 	}
 	c.status = StatusStuck
 	return c, onceward.OutcomeParked

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/blame"
 	"github.com/onceward/onceward/internal/engine"
 	"github.com/onceward/onceward/internal/lease"
 	"github.com/onceward/onceward/internal/loop"
@@ -80,16 +81,19 @@ func (e *execution[S, Tx]) advance() bool {
 	case committed:
 		end(onceward.Result{Outcome: onceward.OutcomeDone})
 		return e.record.status.active()
-	case a.err == nil:
+	case a.Err == nil:
 		defer end(onceward.Result{Outcome: onceward.OutcomeDone})
 		return e.save(e.succeed(r, a))
 	case a.stale:
-		end(onceward.Result{Outcome: onceward.OutcomeDeferred, Err: a.err})
-		return e.reload()
+		// The try counts only if it is to blame, and turns out not to have committed.
+		if held := e.reload(); !held || e.record.version != r.version || a.Cause == blame.Interruption {
+			end(onceward.Result{Outcome: onceward.OutcomeDeferred, Err: a.Err})
+			return held
+		}
 	}
-	c, outcome := e.fail(r, a)
-	defer end(onceward.Result{Outcome: outcome, Err: a.err})
-	e.report(ctx, c, a.err)
+	c, outcome := e.fail(e.record, a)
+	defer end(onceward.Result{Outcome: outcome, Err: a.Err})
+	e.report(ctx, c, a.Err)
 	return e.save(c)
 }
 

@@ -91,7 +91,9 @@ func defineProcess[S, Tx any](p *Process[S], db *engine.DB[Tx], routes []Route[S
 	}
 	p.consumer, err = consume.NewTransactional(db, "saga:"+p.kind, func(ctx context.Context, t *consume.Txn[Tx], m onceward.Message) error {
 		return p.apply(ctx, m, transaction{
-			exec:     func(ctx context.Context, stmts ...engine.Statement) error { return db.Exec(ctx, t.Tx, stmts...) },
+			prepare: func(ctx context.Context, stmts ...engine.Statement) error {
+				return t.Prepare(func() error { return db.Exec(ctx, t.Tx, stmts...) })
+			},
 			atCommit: t.AtCommit, after: t.After,
 		})
 	}, consume.Config{MaxAttempts: p.cfg.MaxAttempts, Backoff: p.cfg.Backoff, Retention: p.cfg.Retention, Concurrency: p.cfg.Concurrency})
@@ -137,7 +139,7 @@ func (p *Process[S]) Handle(ctx context.Context, m onceward.Message) error {
 }
 
 // consume sets a deadline, so that a handler that is always too slow spends its
-// attempts. The database hanging up on it would pass for an outage.
+// attempts.
 func (p *Process[S]) consume(ctx context.Context, m onceward.Message) error {
 	ctx, cancel := context.WithTimeout(ctx, turnLimit)
 	defer cancel()

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/blame"
 	"github.com/onceward/onceward/internal/check"
 	"github.com/onceward/onceward/internal/compat"
 	"github.com/onceward/onceward/internal/engine"
@@ -41,6 +42,7 @@ type Saga[S, Tx any] struct {
 	cfg   Config
 	plan  []string
 	steps map[string]Step[S]
+	judge blame.Judge
 }
 
 // New defines a kind of saga on w. The kind is named like a step.

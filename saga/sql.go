@@ -14,7 +14,6 @@ type dialect struct {
 
 	impatient string // makes a transaction give up on a lock at once
 	idleLimit string // ends a transaction that is silent for $1 milliseconds
-	lockKey   string // takes turns on the key $1 of the kind $2
 	forUpdate string
 	probe     string
 	prune     string
@@ -27,7 +26,12 @@ const noTime int64 = -1
 
 const insertColumns = `created_at, updated_at, id, kind, key, status, owner, plan, step, correlation_id, fingerprint, envelope, state, due_at, expires_at, retention`
 
-// insertRow returns c as a row for dialect.insert.
+// insertSQL writes one row, and fails if its key is taken.
+const insertSQL = `INSERT INTO {sagas} (` + insertColumns + `)
+	VALUES ({now}, {now}, $1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11,
+		CASE WHEN CAST($12 AS bigint) >= 0 THEN {after $12} END, CASE WHEN CAST($13 AS bigint) >= 0 THEN {after $13} END, $14)`
+
+// insertRow returns c as a row for insertSQL or dialect.insert.
 func (c *change) insertRow() []any {
 	due, expires := c.times()
 	return []any{
@@ -105,6 +109,10 @@ const (
 
 	historySQL = `INSERT INTO {saga_history} (at, saga_id, event, step, error, took, message_id, correlation_id)
 		VALUES ({now}, $1, $2, $3, $4, $5, $6, $7)`
+
+	// countRepeatsSQL counts an instance's latest events that all have the error $2.
+	countRepeatsSQL = `SELECT count(*) FROM {saga_history} WHERE saga_id = $1 AND seq >
+		(SELECT coalesce(max(seq), 0) FROM {saga_history} WHERE saga_id = $1 AND error <> $2)`
 
 	supersedeSQL = `UPDATE {sagas} SET latest = false WHERE id = $1`
 

@@ -33,7 +33,6 @@ var postgres = dialect{
 
 	impatient: `SELECT set_config('lock_timeout', '50ms', true)`,
 	idleLimit: `SELECT set_config('idle_in_transaction_session_timeout', $1::bigint::text, true)`,
-	lockKey:   `SELECT pg_advisory_xact_lock(hashtextextended('{sagas} ' || $2::text || ' ' || $1::text, 0))`,
 	forUpdate: ` FOR UPDATE`,
 	probe:     probeSQL(`unnest($1::text[]) AS k (value)`),
 	prune: `WITH expired AS MATERIALIZED (` + expiredSQL + `),

@@ -7,10 +7,7 @@ var sqlite = dialect{
 	insert: func(rows [][]any, written func(engine.Row) error) (stmts []engine.Statement) {
 		for _, row := range rows {
 			stmts = append(stmts, engine.Statement{
-				SQL: `INSERT INTO {sagas} (` + insertColumns + `)
-					VALUES ({now}, {now}, $1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11,
-						CASE WHEN $12 >= 0 THEN {after $12} END, CASE WHEN $13 >= 0 THEN {after $13} END, $14)
-					ON CONFLICT (key, kind) WHERE latest DO NOTHING RETURNING id, cancelled`,
+				SQL:  insertSQL + ` ON CONFLICT (key, kind) WHERE latest DO NOTHING RETURNING id, cancelled`,
 				Args: row, Row: written,
 			})
 		}

@@ -1,11 +1,13 @@
 package saga
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/blame"
 	"github.com/onceward/onceward/internal/engine"
 	"github.com/onceward/onceward/internal/enqueue"
 	"github.com/onceward/onceward/internal/loop"
@@ -15,23 +17,25 @@ import (
 var errOvertaken = errors.New("the saga was cancelled, or taken by another worker")
 
 // transact runs an action in the database, and commits its checkpoint and its
-// messages with it. stale says that the record may no longer be the row.
+// messages with it. overtaken says that the record is no longer the row.
 //
 // The transaction locks the instance first. The lock stands in for the lease,
 // whose renewal it would block: claims skip a locked row.
-func (e *execution[S, Tx]) transact(ctx context.Context, step Step[S], fn txAction[S, Tx]) (stale bool, err error) {
+func (e *execution[S, Tx]) transact(ctx context.Context, step Step[S], fn txAction[S, Tx]) (try blame.Try, overtaken bool) {
 	e.lease.Stop()
 	crew, r := e.crew, e.record
+	try = blame.Try{NotRun: true, Queued: time.Now(), Store: crew.core.Witness}
 	if r.doubt {
 		// A try that outlasts the lease and rolls back can be claimed before its
 		// failure is counted, and so for ever. Once that may have happened, the
 		// lease has to cover the whole try.
 		cover := engine.Statement{SQL: renewSQL, Args: []any{r.id, r.owner, (step.Timeout + crew.cfg.LeaseTime).Microseconds()}}
-		if err := crew.core.Run(ctx, crew.core.UseIndexes(), cover); err != nil {
-			return false, err
+		if try.Err = crew.core.Run(ctx, crew.core.UseIndexes(), cover); try.Err != nil {
+			return try, false
 		}
 	}
-	err = engine.Retry(ctx, func() error {
+	try.Err = crew.core.Retry(ctx, func() error {
+		try.NotRun = true
 		var (
 			cancelled bool
 			c         *change
@@ -47,9 +51,10 @@ func (e *execution[S, Tx]) transact(ctx context.Context, step Step[S], fn txActi
 			{SQL: renewSQL, Args: []any{r.id, r.owner, crew.cfg.LeaseTime.Microseconds()}, Row: engine.Into(&cancelled, &version)},
 		}
 		err := e.db.Transact(ctx, first, func(ctx context.Context, t *engine.Txn[Tx]) error {
-			if stale = version != r.version || cancelled != r.cancelled; stale {
+			if overtaken = version != r.version || cancelled != r.cancelled; overtaken {
 				return errOvertaken
 			}
+			try.NotRun, try.Began = false, cmp.Or(try.Began, time.Now())
 			state, err := decodeState[S](r.state) // afresh, since a conflict runs this again
 			if err != nil {
 				return err
@@ -75,13 +80,14 @@ func (e *execution[S, Tx]) transact(ctx context.Context, step Step[S], fn txActi
 			return nil
 		})
 		batch.Done(ctx, err)
-		if err == nil {
+		switch {
+		case err == nil && !got.written: // despite the lock
+			overtaken, err = true, errOvertaken
+		case err == nil:
 			e.saved(c, got)
 			e.keepLease(asked)
 		}
-		// Until c is set, a lost COMMIT is one of fn's own, in some other database.
-		stale = stale || c != nil && errors.Is(err, engine.ErrCommitUnknown)
 		return err
 	})
-	return stale, err
+	return try, overtaken
 }

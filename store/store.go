@@ -63,7 +63,7 @@ func (db *DB[Tx]) engine() *engine.DB[Tx] { return (*engine.DB[Tx])(db) }
 //
 // An error that matches [ErrCommitUnknown] is not a failure: see there.
 func (db *DB[Tx]) InTx(ctx context.Context, fn func(ctx context.Context, tx Tx) error) error {
-	return engine.Retry(ctx, func() error {
+	return db.engine().Core().Retry(ctx, func() error {
 		return db.engine().Transact(ctx, nil, func(ctx context.Context, t *engine.Txn[Tx]) error {
 			return fn(ctx, t.Tx)
 		})

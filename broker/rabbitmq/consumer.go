@@ -8,10 +8,10 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/blame"
 	"github.com/onceward/onceward/internal/check"
 	"github.com/onceward/onceward/internal/compat"
 	"github.com/onceward/onceward/internal/loop"
-	"github.com/onceward/onceward/internal/verdict"
 )
 
 // maxConcurrency stays within the server's default of 2,047 channels a connection.
@@ -48,7 +48,8 @@ type Consumer struct {
 	queue  *Queue
 	handle onceward.Handler
 	cfg    ConsumerConfig
-	policy verdict.Policy
+	policy blame.Policy
+	judge  blame.Judge
 }
 
 // NewConsumer returns a consumer that calls h for each message in q.
@@ -68,7 +69,7 @@ func NewConsumer(q *Queue, h onceward.Handler, cfg ConsumerConfig) (*Consumer, e
 	if err != nil {
 		return nil, q.wrap(err)
 	}
-	return &Consumer{queue: q, handle: h, cfg: cfg, policy: verdict.Policy{MaxAttempts: cfg.MaxAttempts, Backoff: cfg.Backoff}}, nil
+	return &Consumer{queue: q, handle: h, cfg: cfg, policy: blame.Policy{MaxAttempts: cfg.MaxAttempts, Backoff: cfg.Backoff}}, nil
 }
 
 // Run consumes until ctx ends, then lets running handlers finish and returns

@@ -9,10 +9,10 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/blame"
 	"github.com/onceward/onceward/internal/check"
 	"github.com/onceward/onceward/internal/hooks"
 	"github.com/onceward/onceward/internal/loop"
-	"github.com/onceward/onceward/internal/verdict"
 )
 
 // receive handles d in work, and reports whether d may be acknowledged: it was
@@ -24,7 +24,8 @@ func (s *subscription) receive(running, work context.Context, d *amqp.Delivery) 
 	if err == nil {
 		err = loop.Recover(func() error { return s.handle(ctx, m) })
 	}
-	if err == nil {
+	v := s.policy.Apply(s.judge.Blame(ctx, blame.Try{Work: m.ID, Err: err}), attempts(d))
+	if err = v.Err; err == nil {
 		end(onceward.Result{Outcome: onceward.OutcomeDone})
 		return true
 	}
@@ -34,9 +35,8 @@ func (s *subscription) receive(running, work context.Context, d *amqp.Delivery) 
 		return false
 	}
 
-	v := s.policy.Judge(err, attempts(d))
 	log := h.Log.With("queue", s.queue.name, hooks.MessageAttr(m), "attempts", v.Attempts, "error", err)
-	if moveErr := s.setAside(ctx, d, m.Topic, v, err); moveErr != nil {
+	if moveErr := s.setAside(ctx, d, m.Topic, v); moveErr != nil {
 		log.WarnContext(ctx, "rabbitmq: a failed message could not be set aside, and stays in its queue", "cause", moveErr)
 		end(onceward.Result{Outcome: onceward.OutcomeDeferred, Err: errors.Join(err, moveErr)})
 		return false
@@ -44,7 +44,7 @@ func (s *subscription) receive(running, work context.Context, d *amqp.Delivery) 
 	switch {
 	case v.Outcome == onceward.OutcomeParked:
 		log.ErrorContext(ctx, "rabbitmq: a message was dead-lettered")
-	case v.Outcome == onceward.OutcomeFailed || v.Outage:
+	case v.Outcome == onceward.OutcomeFailed || v.Cause == blame.Outage:
 		log.WarnContext(ctx, "rabbitmq: a message failed, and will be tried again", "delay", v.Delay)
 	}
 	end(onceward.Result{Outcome: v.Outcome, Err: err})
@@ -53,11 +53,11 @@ func (s *subscription) receive(running, work context.Context, d *amqp.Delivery) 
 
 // setAside copies d to a delay queue or the dead-letter queue. It waits out an
 // outage, since giving d back would run the handler again uncounted.
-func (s *subscription) setAside(ctx context.Context, d *amqp.Delivery, topic string, v verdict.Verdict, cause error) error {
+func (s *subscription) setAside(ctx context.Context, d *amqp.Delivery, topic string, v blame.Verdict) error {
 	out := redirect(d, topic, s.queue.deadName())
 	out.Headers[headerAttempts] = strconv.Itoa(v.Attempts)
 	if v.Outcome == onceward.OutcomeParked {
-		out.Headers[headerError] = check.ErrorText(cause)
+		out.Headers[headerError] = check.ErrorText(v.Err)
 		out.Headers[headerParkedAt] = time.Now().UTC().Format(time.RFC3339Nano)
 	}
 	send := func() error {

@@ -11,11 +11,11 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/blame"
 	"github.com/onceward/onceward/internal/check"
 	"github.com/onceward/onceward/internal/compat"
 	"github.com/onceward/onceward/internal/hooks"
 	"github.com/onceward/onceward/internal/loop"
-	"github.com/onceward/onceward/internal/verdict"
 	"github.com/onceward/onceward/internal/wire"
 )
 
@@ -62,7 +62,7 @@ func NewHandler(h onceward.Handler, cfg HandlerConfig) (message.NoPublishHandler
 		Hooks:  hooks.New(cfg.Logger, cfg.Observer),
 		handle: h,
 		park:   cfg.Park,
-		policy: verdict.Policy{MaxAttempts: cfg.MaxAttempts, Backoff: cfg.Backoff},
+		policy: blame.Policy{MaxAttempts: cfg.MaxAttempts, Backoff: cfg.Backoff},
 	}
 	return r.receive, nil
 }
@@ -71,7 +71,8 @@ type receiver struct {
 	hooks.Hooks
 	handle onceward.Handler
 	park   func(context.Context, onceward.DeadLetter) error
-	policy verdict.Policy
+	policy blame.Policy
+	judge  blame.Judge
 }
 
 func (r *receiver) receive(msg *message.Message) error {
@@ -90,15 +91,15 @@ func (r *receiver) receive(msg *message.Message) error {
 			end(onceward.Result{Outcome: onceward.OutcomeDeferred, Err: err})
 			break
 		}
-		v := r.policy.Judge(err, spent)
-		if v.Outcome == onceward.OutcomeParked {
+		v := r.policy.Apply(r.judge.Blame(ctx, blame.Try{Work: m.ID, Err: err}), spent)
+		if err = v.Err; v.Outcome == onceward.OutcomeParked {
 			return r.giveUp(ctx, op, v.Attempts, err, end)
 		}
 		end(onceward.Result{Outcome: v.Outcome, Err: err})
 		if err == nil {
 			return nil
 		}
-		if v.Outcome == onceward.OutcomeFailed || v.Outage {
+		if v.Outcome == onceward.OutcomeFailed || v.Cause == blame.Outage {
 			r.Log.WarnContext(ctx, "watermill: a message failed, and will be tried again",
 				hooks.MessageAttr(m), "attempts", v.Attempts, "error", err)
 		}

@@ -19,6 +19,7 @@ import (
 	"github.com/onceward/onceward/console"
 	"github.com/onceward/onceward/internal/desk"
 	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/sqlstate"
 	"github.com/onceward/onceward/store"
 	"github.com/onceward/onceward/store/pgxstore"
 	"github.com/onceward/onceward/store/sqlstore"
@@ -118,7 +119,7 @@ func (a *app) connect(ctx context.Context, create bool, use func(*database, vers
 }
 
 func connectAdvice(at address, err error) string {
-	state := engine.SQLState(err)
+	state := sqlstate.Of(err)
 	// PgBouncer gives every refusal one code, so only its words tell them apart.
 	poolerSays := func(words string) bool { return state == "08P01" && strings.Contains(err.Error(), words) }
 	switch {

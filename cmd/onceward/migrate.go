@@ -8,6 +8,7 @@ import (
 
 	"github.com/onceward/onceward/internal/check"
 	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/sqlstate"
 )
 
 func (a *app) migrateCommand() *cobra.Command {
@@ -24,7 +25,7 @@ func (a *app) migrateUp(ctx context.Context, _ []string) error {
 		}
 		p := a.begin("migrating")
 		err := db.Migrate(ctx)
-		if p.end(); engine.SQLState(err) == "42501" {
+		if p.end(); sqlstate.Of(err) == "42501" {
 			return &failure{err, exitFailed, "Connect as a role that may create tables, or have one run the output of `onceward migrate sql`."}
 		} else if err != nil {
 			return err

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/blame"
 	"github.com/onceward/onceward/internal/engine"
 	"github.com/onceward/onceward/internal/loop"
 	"github.com/onceward/onceward/internal/marks"
@@ -109,7 +110,7 @@ func (b *batcher[Tx]) lead(leader *call) {
 			return b.putOff(err)
 		}
 		r := b.try(leader.ctx, leader.delivery)
-		if r.outcome == onceward.OutcomeDeferred && leader.part != nil && timedOut(leader.ctx) {
+		if r.outcome == onceward.OutcomeDeferred && leader.part != nil && blame.TimedOut(leader.ctx) {
 			b.suspect(leader.ctx, batch)
 		}
 		return r
@@ -138,11 +139,12 @@ func (b *batcher[Tx]) commit(batch []*call, orders []order, handling func()) res
 	}
 
 	var ran []*call
-	err := engine.Retry(ctx, func() (err error) {
+	core := b.db.Core()
+	err := core.Retry(ctx, func() (err error) {
 		ran = nil
 		endTurn := func() {}
 		defer func() {
-			if engine.IsConflict(err) {
+			if core.Classify(err) == engine.Conflict {
 				b.serial.Store(true)
 			}
 			endTurn()
@@ -169,11 +171,15 @@ func (b *batcher[Tx]) commit(batch []*call, orders []order, handling func()) res
 			return loop.Recover(func() error { return b.handleAll(ctx, t.Tx, msgs) })
 		})
 	})
-	expired := slices.ContainsFunc(batch, func(c *call) bool { return timedOut(c.ctx) })
+	expired := slices.ContainsFunc(batch, func(c *call) bool { return blame.TimedOut(c.ctx) })
 	switch {
 	case err == nil:
+		b.judge.Blame(ctx, blame.Try{Work: anyBatch})
 		return result{outcome: onceward.OutcomeDone}
 	case errors.Is(err, engine.ErrCommitUnknown):
+		if len(ran) > 0 && b.judge.Blame(ctx, blame.Try{Work: anyBatch, Err: err}).Cause.Costs() {
+			b.suspect(ctx, ran)
+		}
 		return b.putOff(err)
 	case len(ran) > 0 && expired:
 		b.suspect(ctx, ran)
@@ -183,6 +189,9 @@ func (b *batcher[Tx]) commit(batch []*call, orders []order, handling func()) res
 	}
 	return b.storeFailed(err)
 }
+
+// anyBatch names batches to the judge. No message has an empty id.
+const anyBatch = ""
 
 // sortOut gives orders to the calls whose marks were not won.
 func (b *batcher[Tx]) sortOut(ctx context.Context, tx Tx, batch []*call, orders []order, won map[string]bool) error {
@@ -209,8 +218,8 @@ func (b *batcher[Tx]) sortOut(ctx context.Context, tx Tx, batch []*call, orders 
 	return nil
 }
 
-// suspect marks messages that ran out of time together, at no cost in attempts.
-// There is no time left to find the slow one, so each runs alone when it returns.
+// suspect marks messages that ran out of time together, or whose commits keep
+// being lost, at no cost in attempts. Each runs alone when it returns.
 func (b *batcher[Tx]) suspect(ctx context.Context, calls []*call) {
 	ctx, cancel := settling(ctx)
 	defer cancel()
@@ -219,7 +228,7 @@ func (b *batcher[Tx]) suspect(ctx context.Context, calls []*call) {
 		all[i] = c.mark
 	}
 	if err := b.table.Core.Run(ctx, b.table.MarkNew(all, marks.Retrying, func(string) {})...); err != nil {
-		b.Log.WarnContext(ctx, "dedup: a batch ran out of time, and that was not recorded", "group", b.group, "error", err)
+		b.Log.WarnContext(ctx, "dedup: a batch failed, and its messages were not set apart", "group", b.group, "error", err)
 	}
 }
 

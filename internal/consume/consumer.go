@@ -14,10 +14,10 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/ids"
+	"github.com/onceward/onceward/internal/blame"
 	"github.com/onceward/onceward/internal/check"
 	"github.com/onceward/onceward/internal/hooks"
 	"github.com/onceward/onceward/internal/marks"
-	"github.com/onceward/onceward/internal/verdict"
 )
 
 // Config is dedup.Config, where its fields are documented.
@@ -54,7 +54,8 @@ type Consumer struct {
 	hooks.Hooks
 	group   string
 	cfg     Config
-	policy  verdict.Policy
+	policy  blame.Policy
+	judge   blame.Judge
 	limits  onceward.Limits
 	backend marks.Backend
 	slots   chan struct{}
@@ -76,7 +77,7 @@ func newConsumer(store *marks.Store, group string, hasHandler bool, cfg Config) 
 	}
 	return &Consumer{
 		Hooks: h, group: group, cfg: cfg, limits: limits, backend: backend,
-		policy: verdict.Policy{MaxAttempts: cfg.MaxAttempts, Backoff: cfg.Backoff},
+		policy: blame.Policy{MaxAttempts: cfg.MaxAttempts, Backoff: cfg.Backoff},
 		slots:  make(chan struct{}, cfg.Concurrency),
 	}, nil
 }

@@ -7,10 +7,9 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/blame"
 	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/engine"
 	"github.com/onceward/onceward/internal/marks"
-	"github.com/onceward/onceward/internal/verdict"
 )
 
 // settleTimeout bounds the writes that follow a try. They outlive the caller's
@@ -46,47 +45,23 @@ func lost(claim marks.Claim) result {
 	return result{onceward.OutcomeDeferred, errNotDue, claim.Wait}
 }
 
-// timedOut reports whether ctx's deadline has passed. A driver that set it on
-// a socket may notice before ctx does.
-func timedOut(ctx context.Context) bool {
-	deadline, ok := ctx.Deadline()
-	return ok && !errors.Is(ctx.Err(), context.Canceled) && !time.Now().Before(deadline)
+// decide returns the fate of a try at d, after spent attempts.
+func (c *Consumer) decide(ctx context.Context, d *delivery, try blame.Try, spent int) (result, marks.Settlement) {
+	try.Work, try.Queued = d.mark.ID, d.arrived
+	v := c.policy.Apply(c.judge.Blame(ctx, try), spent)
+	return result{v.Outcome, v.Err, v.Delay}, settlement(v, d.message)
 }
 
-// judge decides the fate of a try whose handler started at began and ended
-// with err, after spent attempts.
-func (c *Consumer) judge(ctx context.Context, d *delivery, began time.Time, spent int, err error) (result, marks.Settlement) {
-	_, asked := errors.AsType[*onceward.RetryError](err)
-	blamed := err
-	switch {
-	case err == nil:
-		return result{outcome: onceward.OutcomeDone}, marks.Settlement{State: marks.Done, Attempts: spent + 1}
-	case asked:
-	case errors.Is(err, engine.ErrCommitUnknown), errors.Is(ctx.Err(), context.Canceled):
-		blamed = onceward.Unavailable(err)
-	case timedOut(ctx):
-		// A handler that always outruns its deadline must be parked in the end,
-		// though drivers report that as an outage. But it is not to blame if
-		// most of its time went on waiting to start.
-		err = fmt.Errorf("the handler ran out of time: %w", err)
-		if deadline, _ := ctx.Deadline(); deadline.Sub(began) < began.Sub(d.arrived) {
-			blamed = onceward.Unavailable(err)
-		} else if errors.Is(err, onceward.ErrUnavailable) {
-			blamed = context.DeadlineExceeded
-		}
-	}
-	v := c.policy.Judge(blamed, spent)
-	return result{v.Outcome, err, v.Delay}, settlement(v, d.message, err)
-}
-
-func settlement(v verdict.Verdict, m onceward.Message, err error) marks.Settlement {
+func settlement(v blame.Verdict, m onceward.Message) marks.Settlement {
 	s := marks.Settlement{State: marks.Retrying, Attempts: v.Attempts}
 	switch v.Outcome {
+	case onceward.OutcomeDone:
+		s.State, s.Attempts = marks.Done, v.Attempts+1
 	case onceward.OutcomeParked:
-		s.State, s.Message, s.Error = marks.Parked, m, check.ErrorText(err)
+		s.State, s.Message, s.Error = marks.Parked, m, check.ErrorText(v.Err)
 	case onceward.OutcomeFailed:
 		// Due a little early, for transports whose timers are coarse.
-		s.Delay, s.Error = v.Delay-v.Delay/10, check.ErrorText(err)
+		s.Delay, s.Error = v.Delay-v.Delay/10, check.ErrorText(v.Err)
 	}
 	return s
 }

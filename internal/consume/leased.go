@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/blame"
 	"github.com/onceward/onceward/internal/lease"
 	"github.com/onceward/onceward/internal/loop"
 	"github.com/onceward/onceward/internal/marks"
@@ -43,29 +44,29 @@ func (l *leased) try(ctx context.Context, d *delivery) result {
 		return l.backend.Renew(ctx, mark, ttl)
 	})
 	defer held.Stop()
-	began := time.Now()
-	err = l.run(ctx, d, held)
-	r, s := l.judge(ctx, d, began, claim.Spent, err)
+	r, s := l.run(ctx, d, held, claim.Spent)
 	kept, err := l.settle(ctx, mark, s)
 	return l.recorded(r, kept, err)
 }
 
 // run calls the handler in a context that ends if the lease is lost.
-func (l *leased) run(ctx context.Context, d *delivery, held *lease.Lease) error {
-	if d.refusal != nil {
-		return d.refusal
-	}
-	if !held.Valid() {
-		return onceward.Unavailable(lease.ErrLost)
-	}
+func (l *leased) run(ctx context.Context, d *delivery, held *lease.Lease, spent int) (result, marks.Settlement) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	defer context.AfterFunc(held.Context(), func() { cancel(lease.ErrLost) })()
-	err := loop.Recover(func() error { return l.handle(ctx, d.message) })
-	if err != nil && !held.Valid() {
-		return onceward.Unavailable(fmt.Errorf("%w: %w", lease.ErrLost, err))
+	try := blame.Try{Began: time.Now(), Err: d.refusal}
+	switch {
+	case d.refusal != nil:
+	case !held.Valid():
+		try.NotRun, try.Err = true, lease.ErrLost
+	default:
+		defer context.AfterFunc(held.Context(), func() { cancel(lease.ErrLost) })()
+		try.Err = loop.Recover(func() error { return l.handle(ctx, d.message) })
+		if try.Err != nil && !held.Valid() {
+			cancel(lease.ErrLost)
+			try.Err = onceward.Unavailable(fmt.Errorf("%w: %w", lease.ErrLost, try.Err))
+		}
 	}
-	return err
+	return l.decide(ctx, d, try, spent)
 }
 
 // settle rides out a short outage when the effect has happened, since it

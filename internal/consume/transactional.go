@@ -1,11 +1,13 @@
 package consume
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/blame"
 	"github.com/onceward/onceward/internal/engine"
 	"github.com/onceward/onceward/internal/lease"
 	"github.com/onceward/onceward/internal/loop"
@@ -16,6 +18,18 @@ import (
 type Txn[Tx any] struct {
 	*engine.Txn[Tx]
 	after []func(error)
+	began time.Time // when the user's code did, or zero
+}
+
+// Prepare runs what a handler must do before it reaches the user's code. If that
+// fails the try costs nothing, and its time counts as waiting.
+func (t *Txn[Tx]) Prepare(fn func() error) error {
+	t.began = time.Time{}
+	err := fn()
+	if err == nil {
+		t.began = time.Now()
+	}
+	return err
 }
 
 // After has fn called once the transaction has ended, with nil if it committed.
@@ -50,11 +64,11 @@ var errNothingToDo = errors.New("nothing to do")
 // try runs one message in a transaction of its own.
 func (t *transactional[Tx]) try(ctx context.Context, d *delivery) result {
 	var claim marks.Claim
-	var began time.Time
-	err := engine.Retry(ctx, func() error {
+	core := t.db.Core()
+	try := blame.Try{Store: core.Witness}
+	try.Err = core.Retry(ctx, func() error {
 		claim = marks.Claim{}
 		var txn Txn[Tx]
-		var failure error
 		err := t.db.Transact(ctx, []engine.Statement{t.table.Mark(d.mark, &claim)}, func(ctx context.Context, inner *engine.Txn[Tx]) error {
 			if !claim.Won {
 				if err := t.db.Exec(ctx, inner.Tx, t.table.Read(d.mark, &claim)); err != nil {
@@ -62,33 +76,23 @@ func (t *transactional[Tx]) try(ctx context.Context, d *delivery) result {
 				}
 				return errNothingToDo
 			}
-			txn.Txn, began = inner, time.Now()
-			if failure = d.refusal; failure == nil {
-				failure = loop.Recover(func() error { return t.handle(ctx, &txn, d.message) })
+			if txn.Txn, txn.began = inner, time.Now(); d.refusal != nil {
+				return d.refusal
 			}
-			return failure
+			return loop.Recover(func() error { return t.handle(ctx, &txn, d.message) })
 		})
 		for _, fn := range txn.after {
 			fn(err)
 		}
-		claim.Won = txn.Txn != nil
-		if errors.Is(failure, context.DeadlineExceeded) {
-			// A time-out of the handler's own closes the connection, which is no outage.
-			return failure
-		}
+		try.NotRun, try.Began = txn.began.IsZero(), cmp.Or(try.Began, txn.began)
 		return err
 	})
-	switch {
-	case err == nil:
-		return result{outcome: onceward.OutcomeDone}
-	case !claim.Won && errors.Is(err, errNothingToDo):
+	if try.NotRun && errors.Is(try.Err, errNothingToDo) {
 		return lost(claim)
-	case !claim.Won:
-		return t.storeFailed(err)
 	}
 
-	r, s := t.judge(ctx, d, began, claim.Spent, err)
-	if r.outcome == onceward.OutcomeDeferred {
+	r, s := t.decide(ctx, d, try, claim.Spent)
+	if r.outcome == onceward.OutcomeDone || r.outcome == onceward.OutcomeDeferred {
 		return r
 	}
 	ctx, cancel := settling(ctx)

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/blame"
 	"github.com/onceward/onceward/internal/check"
 	"github.com/onceward/onceward/internal/hooks"
 )
@@ -18,6 +19,7 @@ type Core struct {
 	Dialect Dialect
 	Schema  string
 	Limits  onceward.Limits
+	Witness *blame.Witness
 
 	conn      Conn
 	macros    atomic.Pointer[macros]
@@ -49,6 +51,9 @@ func New[Tx any](driver Driver[Tx], cfg Config) (*DB[Tx], error) {
 	}
 	c := &Core{Hooks: cfg.Hooks, Dialect: driver.Dialect(), Schema: cfg.Schema, Limits: cfg.Limits, conn: driver}
 	c.macros.Store(&macros{})
+	c.Witness = blame.NewWitness(func(ctx context.Context) {
+		_ = c.Query(ctx, Statement{SQL: `SELECT 1`}) // Query tells the witness
+	})
 	return &DB[Tx]{core: c, driver: driver}, nil
 }
 
@@ -57,7 +62,7 @@ func New[Tx any](driver Driver[Tx], cfg Config) (*DB[Tx], error) {
 // sees what was committed before it began. All of them are sent before any
 // result is read, so an error from a Row function does not stop the commit.
 func (c *Core) Run(ctx context.Context, stmts ...Statement) error {
-	return explain(c.conn.Run(ctx, c.expandAll(stmts)))
+	return c.explain(ctx, c.conn.Run(ctx, c.expandAll(stmts)))
 }
 
 // Query runs statements that only read. It never runs at SERIALIZABLE, where a
@@ -74,10 +79,10 @@ func (c *Core) Query(ctx context.Context, stmts ...Statement) error {
 			err = lost.cause // nothing was written, so nothing is in doubt
 		}
 	}
-	if IsConflict(err) {
+	if c.Classify(err) == Conflict {
 		c.isolation.Store(nil) // the default may have been changed
 	}
-	return explain(err)
+	return c.explain(ctx, err)
 }
 
 func (c *Core) serializableByDefault(ctx context.Context) (bool, error) {

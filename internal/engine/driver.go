@@ -46,6 +46,10 @@ func Into(dest ...any) func(Row) error {
 type Conn interface {
 	Dialect() Dialect
 
+	// Classify says what an error of this driver's means. It returns NoFault for
+	// any other error.
+	Classify(err error) Fault
+
 	// Run commits the statements together, at READ COMMITTED.
 	Run(ctx context.Context, stmts []Statement) error
 
@@ -67,7 +71,8 @@ type Driver[Tx any] interface {
 	// and runs first in it.
 	Begin(ctx context.Context, first []Statement) (Session[Tx], error)
 
-	// Exec runs the statements in tx.
+	// Exec runs the statements in tx. If the database has ended tx by itself, and
+	// would commit them one by one, it returns ErrTxEnded instead.
 	Exec(ctx context.Context, tx Tx, stmts []Statement) error
 }
 
@@ -77,7 +82,11 @@ type Session[Tx any] interface {
 
 	// Commit runs last and commits. If the outcome is unknown, the error
 	// matches ErrCommitUnknown; after any other error nothing was committed.
+	// It runs nothing in a transaction that has ended, however that came about.
+	// The failure of one of last is marked with BeforeCommit.
 	Commit(ctx context.Context, last []Statement) error
 
+	// Rollback returns ErrTxEnded or ErrTxBusy if it found the transaction so.
+	// Any other error means that the connection is lost.
 	Rollback(ctx context.Context) error
 }

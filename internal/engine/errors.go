@@ -2,18 +2,11 @@ package engine
 
 import (
 	"context"
-	"database/sql"
-	"database/sql/driver"
 	"errors"
 	"fmt"
-	"io"
-	"net"
-	"slices"
-	"strings"
-	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/blame"
 )
 
 // These are exported, with their documentation, by package store.
@@ -23,124 +16,98 @@ var (
 	ErrNewerSchema   = errors.New("the database was migrated by a newer release of Onceward, and this one cannot use it: upgrade this program")
 )
 
-// The errors of PostgreSQL and SQLite drivers, known by shape so that no driver
-// is imported.
-type (
-	postgresError interface {
-		error
-		SQLState() string
-	}
-	sqliteError interface {
-		error
-		Code() int
-	}
-	unsentError interface {
-		error
-		SafeToRetry() bool
-	}
+// What a driver finds that the user's code has done to its transaction.
+var (
+	ErrTxEnded error = spoilt("the transaction had already ended, by a statement that failed or by a commit or a rollback inside it")
+	ErrTxBusy  error = spoilt("the transaction has rows that were not closed")
 )
 
-// SQLState returns PostgreSQL's code for err, or "".
-func SQLState(err error) string {
-	if e, ok := errors.AsType[postgresError](err); ok {
-		return e.SQLState()
-	}
-	return ""
-}
+type spoilt string
 
-// SQLite's primary result codes.
-const (
-	sqliteBusy   = 5
-	sqliteIOErr  = 10
-	sqliteFull   = 13
-	sqliteNoOpen = 14
-)
-
-func sqliteCode(err error) int {
-	if e, ok := errors.AsType[sqliteError](err); ok {
-		return e.Code() & 0xff
-	}
-	return 0
-}
-
-// IsBusy reports whether another connection holds SQLite's write lock.
-func IsBusy(err error) bool {
-	return sqliteCode(err) == sqliteBusy || err != nil && strings.Contains(err.Error(), "database is locked")
-}
-
-// IsConflict reports whether PostgreSQL rolled a transaction back to keep it
-// isolated or to end a deadlock, so that running it again may succeed.
-func IsConflict(err error) bool {
-	state := SQLState(err)
-	return state == "40001" || state == "40P01"
-}
-
-// IsUniqueViolation reports whether err is a duplicate key.
-func IsUniqueViolation(err error) bool {
-	return SQLState(err) == "23505" || err != nil && strings.Contains(err.Error(), "UNIQUE constraint failed")
-}
-
-// sessionEnded reports whether state is one with which the server hangs up.
-func sessionEnded(state string) bool {
-	return strings.HasPrefix(state, "08") || strings.HasPrefix(state, "57P") || state == "25P03" || state == "25P04"
-}
-
-// CommitError classifies an error from a PostgreSQL round trip that included
-// COMMIT. Only a refusal by the server proves that nothing was committed.
-func CommitError(err error) error {
-	state := SQLState(err)
-	// The server can also fail while it writes the commit record: for want of
-	// disk (53), on an I/O error (58), or by a fault of its own (XX).
-	failed := sessionEnded(state) || state == "40003" || slices.Contains([]string{"53", "58", "XX"}, state[:min(2, len(state))])
-	if err == nil || state != "" && !failed {
-		return err
-	}
-	return onceward.Unavailable(lostCommit{err})
-}
+func (e spoilt) Error() string { return string(e) }
 
 type lostCommit struct{ cause error }
 
 func (e lostCommit) Error() string   { return ErrCommitUnknown.Error() + ": " + e.cause.Error() }
 func (e lostCommit) Unwrap() []error { return []error{ErrCommitUnknown, e.cause} }
 
-// explain adds to an error from one of the library's own statements what the
-// caller should make of it.
-func explain(err error) error {
-	switch {
-	case err == nil:
+// BeforeCommit marks the failure of a statement that was to go with COMMIT.
+func BeforeCommit(err error) error { return beforeCommit{err} }
+
+type beforeCommit struct{ error }
+
+func (e beforeCommit) Unwrap() error { return e.error }
+
+// lostRace is a duplicate in one of the library's tables, which a transaction
+// sees if it is run again.
+type lostRace struct{ error }
+
+func (e lostRace) Unwrap() error { return e.error }
+
+// explain adds to the outcome of the library's own statements, in no
+// transaction of the user's, what the caller should make of it.
+func (c *Core) explain(ctx context.Context, err error) error {
+	if err == nil {
+		c.Witness.Answered()
 		return nil
-	case SQLState(err) == "42P01", SQLState(err) == "3F000", strings.Contains(err.Error(), "no such table: onceward_"):
+	}
+	fault, err := c.classifyIn(ctx, err)
+	if fault == Disconnected || fault == Shortage {
+		c.Witness.Failed()
+	}
+	switch {
+	case fault == MissingTable:
 		return fmt.Errorf("%w: %w", ErrNotMigrated, err)
-	case isOutage(err):
+	case fault == Disconnected, fault == Shortage, fault == Expired, fault == TimedOut, errors.Is(err, ErrCommitUnknown):
 		return onceward.Unavailable(err)
 	}
 	return err
 }
 
-func isOutage(err error) bool {
-	if state := SQLState(err); state != "" {
-		// 53 is a lack of disk, memory or connections; 25006 is a standby.
-		return sessionEnded(state) || strings.HasPrefix(state, "53") || state == "25006"
+// explainInTx is explain for a transaction that the user's code has had. That
+// code may be why they failed, so they are no evidence of an outage.
+func (c *Core) explainInTx(ctx context.Context, err error) error {
+	if err == nil {
+		return nil
 	}
-	if errors.Is(err, context.Canceled) {
-		return false
+	fault, err := c.classifyIn(ctx, err)
+	_, early := errors.AsType[beforeCommit](err)
+	switch unknown := errors.Is(err, ErrCommitUnknown); {
+	case unknown, fault == Disconnected, fault == Shortage, fault == Stopped, fault == TimedOut:
+		return &blame.Symptom{Err: err, Store: c.Witness, MayHaveCommitted: unknown}
+	case fault == MissingTable:
+		return fmt.Errorf("%w: %w", ErrNotMigrated, err)
+	case fault == Duplicate && early:
+		return lostRace{err}
 	}
-	_, network := errors.AsType[net.Error](err)
-	_, unsent := errors.AsType[unsentError](err)
-	code := sqliteCode(err)
-	return network || unsent || IsBusy(err) || code == sqliteIOErr || code == sqliteFull || code == sqliteNoOpen ||
-		errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) ||
-		errors.Is(err, driver.ErrBadConn) || errors.Is(err, sql.ErrConnDone)
+	return err
 }
 
-// Retry calls fn, which runs one transaction, again while it ends in a conflict.
-func Retry(ctx context.Context, fn func() error) error {
-	const tries = 30
-	backoff := onceward.Backoff{Initial: time.Millisecond, Max: 100 * time.Millisecond}
-	for try := 1; ; try++ {
-		err := fn()
-		if err == nil || !IsConflict(err) || try == tries || !loop.Sleep(ctx, backoff.Delay(try)) {
-			return err
-		}
+// classifyIn adds ctx's error to that of a statement which ctx stopped. lib/pq
+// reports only the server's side of that.
+func (c *Core) classifyIn(ctx context.Context, err error) (Fault, error) {
+	fault := c.Classify(err)
+	if fault == Stopped && ctx.Err() != nil {
+		return c.Classify(ctx.Err()), fmt.Errorf("%w: %w", ctx.Err(), err)
 	}
+	return fault, err
+}
+
+// explainRollback adds to a callback's error what its rollback showed.
+func (c *Core) explainRollback(err, rollback error) error {
+	if _, explained := errors.AsType[*blame.Symptom](err); explained {
+		return err
+	}
+	switch fault, found := c.Classify(err), c.Classify(rollback); {
+	case fault == Shortage:
+		return &blame.Symptom{Err: err, Store: c.Witness}
+	case rollback == nil, errors.Is(err, rollback) && found == Spoilt:
+		return err
+	case found == Spoilt, found == Expired:
+		return fmt.Errorf("%w (%w)", err, rollback)
+	case fault == NoFault, fault == Disconnected:
+		return &blame.Symptom{Err: fmt.Errorf("%w (the database connection was lost)", err), Store: c.Witness}
+	}
+	// The code's own statement explains the loss: it timed out, or came too late.
+	return err
 }

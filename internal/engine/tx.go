@@ -2,10 +2,7 @@ package engine
 
 import (
 	"context"
-	"fmt"
 	"time"
-
-	"github.com/onceward/onceward"
 )
 
 // DB is a database whose transactions have type Tx. store.DB is defined as this
@@ -26,7 +23,7 @@ func (db *DB[Tx]) Exec(ctx context.Context, tx Tx, stmts ...Statement) error {
 	if stmts = db.core.expandAll(stmts); len(stmts) == 0 {
 		return nil
 	}
-	return explain(db.driver.Exec(ctx, tx, stmts))
+	return db.core.explainInTx(ctx, db.driver.Exec(ctx, tx, stmts))
 }
 
 // Txn is a transaction that the library began.
@@ -38,7 +35,8 @@ type Txn[Tx any] struct {
 }
 
 // AtCommit queues statements to be sent with COMMIT. Their results cannot stop
-// the commit: only an error raised by the database does.
+// the commit: only an error raised by the database does. A duplicate key there
+// counts as a conflict.
 func (t *Txn[Tx]) AtCommit(stmts ...Statement) { t.last = append(t.last, stmts...) }
 
 // rollbackTimeout bounds a rollback, which must not use the caller's context:
@@ -47,14 +45,14 @@ const rollbackTimeout = 5 * time.Second
 
 // Transact runs fn in one transaction at the database's default isolation
 // level, sending first with BEGIN. It commits if fn returns nil, and rolls back
-// on an error or a panic. It does not retry: see Retry.
+// on an error or a panic. It does not retry: see Core.Retry.
 //
 // If the database failed, as opposed to fn, the error matches
-// onceward.ErrUnavailable.
+// onceward.ErrUnavailable. Where it may be either, it is a blame.Symptom.
 func (db *DB[Tx]) Transact(ctx context.Context, first []Statement, fn func(context.Context, *Txn[Tx]) error) (err error) {
 	session, err := db.driver.Begin(ctx, db.core.expandAll(first))
-	if err != nil {
-		return explain(err)
+	if err := db.core.explain(ctx, err); err != nil {
+		return err
 	}
 	committing := false
 	defer func() {
@@ -63,9 +61,8 @@ func (db *DB[Tx]) Transact(ctx context.Context, first []Statement, fn func(conte
 		}
 		undo, cancel := context.WithTimeout(context.WithoutCancel(ctx), rollbackTimeout)
 		defer cancel()
-		// A rollback fails only on a dead connection, which then explains fn's error.
-		if session.Rollback(undo) != nil && err != nil && ctx.Err() == nil {
-			err = onceward.Unavailable(fmt.Errorf("%w (the database connection was lost)", err))
+		if rollback := session.Rollback(undo); err != nil && ctx.Err() == nil {
+			err = db.core.explainRollback(err, rollback)
 		}
 	}()
 
@@ -78,5 +75,5 @@ func (db *DB[Tx]) Transact(ctx context.Context, first []Statement, fn func(conte
 		return err
 	}
 	committing = true
-	return explain(session.Commit(ctx, db.core.expandAll(t.last)))
+	return db.core.explainInTx(ctx, session.Commit(ctx, db.core.expandAll(t.last)))
 }

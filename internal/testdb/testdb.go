@@ -119,18 +119,20 @@ func Empty(t testing.TB, b Backend) *DB {
 		return (&DB{Backend: b, URL: pooledDatabase(t, b.Isolation), Schema: testenv.Name(t)}).Reopen(t, store.Config{})
 	}
 	db := &DB{Backend: b, URL: testenv.Postgres(t), Schema: testenv.Name(t)}
+	var opened *DB
 	t.Cleanup(func() {
 		ctx := context.Background()
 		conn, err := pgx.Connect(ctx, db.URL)
 		require.NoError(t, err)
 		// It can deadlock with a query that runs on after its client has gone.
-		require.NoError(t, engine.Retry(ctx, func() error {
+		require.NoError(t, opened.Core().Retry(ctx, func() error {
 			_, err := conn.Exec(ctx, `DROP SCHEMA IF EXISTS "`+db.Schema+`" CASCADE`)
 			return err
 		}))
 		require.NoError(t, conn.Close(ctx))
 	})
-	return db.Reopen(t, store.Config{})
+	opened = db.Reopen(t, store.Config{})
+	return opened
 }
 
 // Via is Reopen through another URL of the same server, such as a proxy's.

@@ -8,6 +8,7 @@ package pgxstore
 
 import (
 	"context"
+	"errors"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -31,6 +32,14 @@ type driver struct{ pool *pgxpool.Pool }
 
 func (driver) Dialect() engine.Dialect { return engine.Postgres }
 
+func (driver) Classify(err error) engine.Fault {
+	fault := engine.PostgresFault(err)
+	if fault == engine.NoFault && (errors.Is(err, pgconn.ErrConnClosed) || pgconn.SafeToRetry(err)) {
+		return engine.Disconnected
+	}
+	return fault
+}
+
 func (d driver) Query(ctx context.Context, stmts []engine.Statement) error {
 	return d.pool.SendBatch(ctx, queue(&pgx.Batch{}, stmts)).Close()
 }
@@ -48,6 +57,11 @@ func (d driver) Run(ctx context.Context, stmts []engine.Statement) error {
 func (driver) Exec(ctx context.Context, tx pgx.Tx, stmts []engine.Statement) error {
 	if tx == nil {
 		return check.Invalid("the transaction is nil")
+	}
+	if managed, ok := tx.(*managedTx); ok {
+		if err := managed.spoilt(); err != nil {
+			return err
+		}
 	}
 	if s := stmts[0]; len(stmts) == 1 && s.Row == nil && s.Affected == nil {
 		_, err := tx.Exec(ctx, s.SQL, s.Args...)

@@ -3,6 +3,7 @@ package pgxstore
 import (
 	"context"
 	"errors"
+	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -35,12 +36,21 @@ type session struct {
 func (s *session) Tx() pgx.Tx { return &s.tx }
 
 func (s *session) Commit(ctx context.Context, last []engine.Statement) error {
+	err := s.tx.spoilt()
 	s.tx.close()
+	if err != nil {
+		s.conn.Release()
+		return err
+	}
 	return commit(ctx, s.conn, queue(&pgx.Batch{}, last))
 }
 
 func (s *session) Rollback(ctx context.Context) error {
 	defer s.conn.Release()
+	if err := s.tx.spoilt(); err != nil {
+		s.tx.close()
+		return err
+	}
 	return s.tx.Tx.Rollback(ctx)
 }
 
@@ -50,19 +60,44 @@ func commit(ctx context.Context, conn *pgxpool.Conn, batch *pgx.Batch) error {
 	if conn.Conn().IsClosed() {
 		return pgconn.ErrConnClosed
 	}
-	aborted := false
+	reached, aborted := answered(batch), false
 	batch.Queue("commit").Exec(func(tag pgconn.CommandTag) error {
 		aborted = tag.String() == "ROLLBACK"
 		return nil
 	})
 	err := conn.SendBatch(ctx, batch).Close()
-	if aborted {
+	_, unsent := errors.AsType[pgx.ErrPreprocessingBatch](err)
+	refusal, refused := errors.AsType[*pgconn.PgError](err)
+	switch {
+	case aborted:
 		return pgx.ErrTxCommitRollback
+	case err == nil, unsent, pgconn.SafeToRetry(err):
+		return err
+	// The server skips what follows a failed statement. But class 08 can be a
+	// pooler's word that the server has gone, with its answers unsent.
+	case !*reached && refused && !strings.HasPrefix(refusal.Code, "08"):
+		return engine.BeforeCommit(err)
 	}
-	if _, unsent := errors.AsType[pgx.ErrPreprocessingBatch](err); unsent {
+	return engine.PostgresCommitError(err)
+}
+
+// answered returns a flag that is set once all that is now in batch has succeeded.
+func answered(batch *pgx.Batch) *bool {
+	done := new(batch.Len() == 0)
+	if *done {
+		return done
+	}
+	last := batch.QueuedQueries[batch.Len()-1]
+	if last.Fn == nil {
+		last.Exec(func(pgconn.CommandTag) error { return nil })
+	}
+	read := last.Fn
+	last.Fn = func(results pgx.BatchResults) error {
+		err := read(results)
+		*done = err == nil
 		return err
 	}
-	return engine.CommitError(err)
+	return done
 }
 
 // release returns conn to the pool, which would close it if it were left in a
@@ -84,6 +119,20 @@ var errManaged = errors.New("pgxstore: Onceward ends this transaction: return fr
 
 func (*managedTx) Commit(context.Context) error   { return errManaged }
 func (*managedTx) Rollback(context.Context) error { return errManaged }
+
+// spoilt says what a callback has done that keeps t from being used, if anything.
+// Outside a transaction the library's statements would commit by themselves.
+func (t *managedTx) spoilt() error {
+	conn := t.Conn()
+	switch {
+	case conn == nil, conn.IsClosed():
+	case conn.PgConn().IsBusy():
+		return engine.ErrTxBusy
+	case conn.PgConn().TxStatus() == 'I':
+		return engine.ErrTxEnded
+	}
+	return nil
+}
 
 // close keeps a transaction that outlives its callback off a connection that
 // has gone back to the pool. pgx does not see the pipelined COMMIT.

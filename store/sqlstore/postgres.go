@@ -3,29 +3,92 @@ package sqlstore
 import (
 	"context"
 	"database/sql"
+	sqldriver "database/sql/driver"
 	"encoding/hex"
 	"errors"
 	"strconv"
 	"strings"
 
 	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/sqlstate"
 )
 
 type postgres struct{}
 
 func (postgres) Dialect() engine.Dialect { return engine.Postgres }
 
-func (postgres) begin(ctx context.Context, pool *sql.DB, level sql.IsolationLevel) (*sql.Tx, func(), error) {
-	tx, err := pool.BeginTx(ctx, &sql.TxOptions{Isolation: level})
-	return tx, func() {}, err
+// unsent is the shape of pgx's errors that know whether a statement left the client.
+type unsent interface {
+	error
+	SafeToRetry() bool
 }
 
-func (postgres) commitError(err error) error {
-	// pgx has no type for the server's answer that the transaction had failed.
-	if errors.Is(err, sql.ErrTxDone) || err != nil && strings.Contains(err.Error(), "resulted in rollback") {
+// Classify knows pgx's stdlib, lib/pq and bun's pgdriver.
+func (postgres) Classify(err error) engine.Fault {
+	fault := engine.PostgresFault(err)
+	if _, client := errors.AsType[unsent](err); client && fault == engine.NoFault {
+		return engine.Disconnected
+	}
+	return fault
+}
+
+// checkOpen has nothing to do: after an error PostgreSQL refuses every statement.
+func (postgres) checkOpen(context.Context, *sql.Tx) error { return nil }
+
+func (postgres) begin(ctx context.Context, pool *sql.DB, level sql.IsolationLevel, _ bool) (transaction, error) {
+	tx, err := pool.BeginTx(ctx, &sql.TxOptions{Isolation: level})
+	return &postgresTx{tx: tx}, err
+}
+
+type postgresTx struct {
+	tx *sql.Tx
+
+	// unchecked is why reclaim got no answer, if it let the commit go ahead.
+	unchecked error
+}
+
+func (t *postgresTx) Tx() *sql.Tx { return t.tx }
+
+// reclaim has to ask the server. COMMIT succeeds outside a transaction, and
+// pgdriver does not notice when it is answered with ROLLBACK.
+func (t *postgresTx) reclaim(ctx context.Context, alone bool) error {
+	_, err := t.tx.ExecContext(ctx, "SAVEPOINT onceward_open; RELEASE SAVEPOINT onceward_open")
+	switch err = ended(ctx, err); {
+	case err == nil:
+	case sqlstate.Of(err) == "25P01":
+		return engine.ErrTxEnded
+	case alone && !errors.Is(err, engine.ErrTxEnded) && ctx.Err() == nil &&
+		(errors.Is(err, sqldriver.ErrBadConn) || postgres{}.Classify(err) == engine.NoFault):
+		// The callback may have left rows open, which a commit closes first.
+		t.unchecked = err
+		return nil
+	}
+	return err
+}
+
+func (t *postgresTx) commit(ctx context.Context) error {
+	err := t.tx.Commit()
+	client, fromPgx := errors.AsType[unsent](err)
+	switch {
+	case err == nil, errors.Is(err, sql.ErrTxDone):
+		return ended(ctx, err)
+	case fromPgx && client.SafeToRetry(),
+		errors.Is(err, sqldriver.ErrBadConn) && errors.Is(t.unchecked, sqldriver.ErrBadConn):
+		return err // the connection had gone before
+	// pgx and lib/pq have no type for finding that the transaction had failed.
+	case strings.Contains(err.Error(), "resulted in rollback"), strings.Contains(err.Error(), "in a failed transaction"):
 		return err
 	}
-	return engine.CommitError(err)
+	return engine.PostgresCommitError(err)
+}
+
+func (t *postgresTx) Rollback(ctx context.Context) error {
+	err := t.tx.Rollback()
+	// lib/pq refuses to roll back outside a transaction.
+	if err != nil && strings.Contains(err.Error(), "unexpected transaction status idle") {
+		return engine.ErrTxEnded
+	}
+	return ended(ctx, err)
 }
 
 // arg writes slices as array literals, which every PostgreSQL driver can send.

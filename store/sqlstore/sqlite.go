@@ -8,22 +8,20 @@ import (
 	"errors"
 	"path/filepath"
 	"strings"
-	"sync"
-	"time"
 
-	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/loop"
 )
 
-// SQLiteDSN returns the name under which modernc.org/sqlite opens the file at
-// path with the settings that a service needs: a write-ahead log so that
-// readers do not wait, a sync at every commit, foreign keys, and transactions
-// that wait their turn instead of failing.
+// SQLiteDSN returns the name under which modernc.org/sqlite or mattn/go-sqlite3
+// opens the file at path with the settings that a service needs: a write-ahead
+// log so that readers do not wait, a sync at every commit, foreign keys, and
+// transactions that wait their turn instead of failing.
 func SQLiteDSN(path string) string {
 	path = strings.NewReplacer("%", "%25", "?", "%3F", "#", "%23").Replace(filepath.ToSlash(filepath.Clean(path)))
-	return "file:" + path + "?_txlock=immediate&_pragma=busy_timeout(10000)" +
-		"&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=foreign_keys(1)"
+	// A driver ignores a spelling that it does not know.
+	return "file:" + path + "?_txlock=immediate" +
+		"&_busy_timeout=10000&_journal_mode=WAL&_synchronous=FULL&_foreign_keys=1" +
+		"&_pragma=busy_timeout(10000)&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=foreign_keys(1)"
 }
 
 type sqlite struct {
@@ -34,53 +32,18 @@ type sqlite struct {
 
 func (sqlite) Dialect() engine.Dialect { return engine.SQLite }
 
-func (sqlite) commitError(err error) error { return err }
-
-const writerPatience = time.Minute
-
-var errNoTurn = onceward.Unavailable(errors.New(
-	"sqlstore: waited a minute for SQLite's one write lock: is this transaction being begun inside another?"))
-
-func (s sqlite) begin(ctx context.Context, pool *sql.DB, _ sql.IsolationLevel) (*sql.Tx, func(), error) {
-	wait, cancel := context.WithTimeoutCause(ctx, writerPatience, errNoTurn)
-	defer cancel()
-	select {
-	case s.turn <- struct{}{}:
-	case <-wait.Done():
-		return nil, nil, context.Cause(wait)
+// checkOpen relies on BEGIN failing inside a transaction.
+func (sqlite) checkOpen(ctx context.Context, tx *sql.Tx) error {
+	_, err := tx.ExecContext(ctx, "BEGIN")
+	switch {
+	case err == nil:
+		// Or the caller's commit would succeed, without its earlier work.
+		_, err = tx.ExecContext(context.WithoutCancel(ctx), "ROLLBACK")
+		return errors.Join(engine.ErrTxEnded, err)
+	case strings.Contains(err.Error(), "within a transaction"):
+		return nil
 	}
-	// database/sql rolls back when ctx ends, even if the callback never returns.
-	pass := sync.OnceFunc(func() { <-s.turn })
-	stop := context.AfterFunc(ctx, pass)
-	ended := func() {
-		stop()
-		pass()
-	}
-	for {
-		tx, err := beginWriting(ctx, pool)
-		if err == nil {
-			return tx, ended, nil
-		}
-		if !engine.IsBusy(err) || !loop.Sleep(wait, 5*time.Millisecond) {
-			ended()
-			return nil, nil, err
-		}
-	}
-}
-
-// beginWriting takes the write lock at once, however the file was opened. A
-// transaction that read first could be refused it later.
-func beginWriting(ctx context.Context, pool *sql.DB) (*sql.Tx, error) {
-	tx, err := pool.BeginTx(ctx, nil)
-	if err != nil {
-		return nil, err
-	}
-	// Before the first migration there is no such table, and creating it takes the lock.
-	if _, err := tx.ExecContext(ctx, "DELETE FROM onceward_migrations WHERE 0"); engine.IsBusy(err) {
-		_ = tx.Rollback() // err says more
-		return nil, err
-	}
-	return tx, nil
+	return err
 }
 
 // arg writes slices as JSON arrays.

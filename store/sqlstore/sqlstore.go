@@ -1,15 +1,17 @@
 // Package sqlstore connects Onceward to PostgreSQL or SQLite through
-// database/sql. It imports no driver: import github.com/jackc/pgx/v5/stdlib or
-// modernc.org/sqlite yourself.
+// database/sql. It imports no driver, so import one yourself: pgx's stdlib,
+// lib/pq or bun's pgdriver, or modernc.org/sqlite or mattn/go-sqlite3.
 //
 // database/sql can neither pipeline nor listen, so each statement is a round
 // trip, and a worker finds work from another process at its next poll.
 package sqlstore
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
+	"fmt"
 
 	"github.com/onceward/onceward/internal/check"
 	"github.com/onceward/onceward/internal/engine"
@@ -28,6 +30,10 @@ func Postgres(pool *sql.DB, cfg store.Config) (*store.DB[*sql.Tx], error) {
 //
 // SQLite has one writer at a time, so transactions take turns: one must not
 // wait for another that it began.
+//
+// The DB takes over the commit hook of the pool's connections. SQLite ends a
+// transaction by itself after some errors, and the hook keeps a callback's later
+// statements from committing one by one.
 func SQLite(pool *sql.DB, cfg store.Config) (*store.DB[*sql.Tx], error) {
 	return newDB(pool, sqlite{turn: make(chan struct{}, 1)}, cfg)
 }
@@ -43,13 +49,29 @@ func newDB(pool *sql.DB, d dialect, cfg store.Config) (*store.DB[*sql.Tx], error
 type dialect interface {
 	Dialect() engine.Dialect
 
-	// begin starts a transaction that will write. Call ended when it is over.
-	begin(ctx context.Context, pool *sql.DB, level sql.IsolationLevel) (tx *sql.Tx, ended func(), err error)
+	Classify(err error) engine.Fault
+
+	// begin starts a transaction that will write. A lent one is to be given to
+	// the user's code.
+	begin(ctx context.Context, pool *sql.DB, level sql.IsolationLevel, lent bool) (transaction, error)
+
+	// checkOpen returns engine.ErrTxEnded if the database has ended tx by itself.
+	checkOpen(ctx context.Context, tx *sql.Tx) error
 
 	// arg returns a statement's argument as the database takes it.
 	arg(value any) any
+}
 
-	commitError(err error) error
+// transaction is one that a dialect began. It is ended once.
+type transaction interface {
+	Tx() *sql.Tx
+
+	// reclaim takes a lent transaction back, and says why it cannot commit.
+	// alone says that no statement will come between this and the commit.
+	reclaim(ctx context.Context, alone bool) error
+
+	commit(ctx context.Context) error
+	Rollback(ctx context.Context) error
 }
 
 type driver struct {
@@ -74,54 +96,67 @@ func (d driver) Query(ctx context.Context, stmts []engine.Statement) error {
 }
 
 func (d driver) Run(ctx context.Context, stmts []engine.Statement) error {
-	tx, ended, err := d.begin(ctx, d.pool, sql.LevelReadCommitted)
+	t, err := d.begin(ctx, d.pool, sql.LevelReadCommitted, false)
 	if err != nil {
 		return err
 	}
-	return session{d, tx, ended}.Commit(ctx, stmts)
+	return d.finish(ctx, t, stmts)
 }
 
 func (d driver) Begin(ctx context.Context, first []engine.Statement) (engine.Session[*sql.Tx], error) {
-	tx, ended, err := d.begin(ctx, d.pool, sql.LevelDefault)
+	t, err := d.begin(ctx, d.pool, sql.LevelDefault, true)
 	if err != nil {
 		return nil, err
 	}
-	s := session{d, tx, ended}
-	if err := d.send(ctx, tx, first); err != nil {
-		_ = s.Rollback(ctx) // err says more
+	if err := d.send(ctx, t.Tx(), first); err != nil {
+		_ = t.Rollback(ctx) // err says more
 		return nil, err
 	}
-	return s, nil
+	return session{t, d}, nil
 }
 
 func (d driver) Exec(ctx context.Context, tx *sql.Tx, stmts []engine.Statement) error {
 	if tx == nil {
 		return check.Invalid("the transaction is nil")
 	}
+	if err := d.checkOpen(ctx, tx); err != nil {
+		return err
+	}
 	return d.send(ctx, tx, stmts)
 }
 
-type session struct {
-	driver driver
-	tx     *sql.Tx
-	ended  func()
+// finish runs last in t and commits, or else rolls back.
+func (d driver) finish(ctx context.Context, t transaction, last []engine.Statement) error {
+	if err := d.send(ctx, t.Tx(), last); err != nil {
+		_ = t.Rollback(ctx) // err says more
+		return engine.BeforeCommit(err)
+	}
+	// From a commit, the context's error would not say whether it was sent.
+	if err := ctx.Err(); err != nil {
+		_ = t.Rollback(ctx) // as above
+		return err
+	}
+	return t.commit(ctx)
 }
 
-func (s session) Tx() *sql.Tx { return s.tx }
+type session struct {
+	transaction
+	driver driver
+}
 
 func (s session) Commit(ctx context.Context, last []engine.Statement) error {
-	if err := s.driver.send(ctx, s.tx, last); err != nil {
+	if err := s.reclaim(ctx, len(last) == 0); err != nil {
 		_ = s.Rollback(ctx) // err says more
 		return err
 	}
-	defer s.ended()
-	return s.driver.commitError(s.tx.Commit())
+	return s.driver.finish(ctx, s.transaction, last)
 }
 
-func (s session) Rollback(context.Context) error {
-	defer s.ended()
-	if err := s.tx.Rollback(); !errors.Is(err, sql.ErrTxDone) {
-		return err
+// ended returns what sql.ErrTxDone means for a transaction begun in ctx, which
+// database/sql rolls back when that ends. Other errors pass through.
+func ended(ctx context.Context, err error) error {
+	if errors.Is(err, sql.ErrTxDone) {
+		return cmp.Or(ctx.Err(), fmt.Errorf("%w: %w", engine.ErrTxEnded, err))
 	}
-	return nil
+	return err
 }

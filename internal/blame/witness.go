@@ -1,0 +1,65 @@
+package blame
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+
+	"github.com/onceward/onceward"
+)
+
+// Symptom is the error of a transaction that failed under the user's code as it
+// would in an outage: its connection was lost, or the server lacked something.
+// The code may have brought that about. It matches onceward.ErrUnavailable
+// until a Judge finds otherwise.
+type Symptom struct {
+	Err   error
+	Store *Witness
+
+	// MayHaveCommitted says that it was the reply to COMMIT that was lost.
+	MayHaveCommitted bool
+}
+
+func (s *Symptom) Error() string { return s.Err.Error() }
+
+// Unwrap returns the cause.
+func (s *Symptom) Unwrap() error { return s.Err }
+
+// Is reports whether target is onceward.ErrUnavailable.
+func (s *Symptom) Is(target error) bool { return target == onceward.ErrUnavailable }
+
+// Witness knows how a database has treated the library's own statements, which
+// no user's code can have spoilt. It is safe for concurrent use.
+type Witness struct {
+	probe   func(context.Context)
+	answers atomic.Int64
+	failed  atomic.Pointer[time.Time]
+}
+
+// NewWitness returns a witness. probe sends a statement, whose outcome it reports
+// like any other's.
+func NewWitness(probe func(context.Context)) *Witness { return &Witness{probe: probe} }
+
+// Answered records that the database served a statement.
+func (w *Witness) Answered() { w.answers.Add(1) }
+
+// Failed records that the database was down, or could not serve one.
+func (w *Witness) Failed() { w.failed.Store(new(time.Now())) }
+
+func (w *Witness) failedSince(t time.Time) bool {
+	failed := w.failed.Load()
+	return failed != nil && !failed.Before(t)
+}
+
+// probeTimeout is how long a database may be silent before it counts as down.
+const probeTimeout = 5 * time.Second
+
+// serves reports whether the database is up. An answer to anyone will do, since
+// the probe may be far back in the queue of a full pool.
+func (w *Witness) serves(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), probeTimeout)
+	defer cancel()
+	answers, asked := w.answers.Load(), time.Now()
+	w.probe(ctx)
+	return w.answers.Load() > answers && !w.failedSince(asked)
+}
