@@ -13,6 +13,7 @@ type cursor struct {
 	floor   int64 // no row at or below it remains to be read
 	settled int64 // no row at or below it is still to be committed
 	highest int64 // the highest seq known to have been committed
+	drawn   int64 // the last seq given out, as of the last probe
 
 	// Every seq up to candidate settles once these writers have ended.
 	candidate int64
@@ -24,9 +25,11 @@ type cursor struct {
 const preparedWriter = "prepared"
 
 // probed records that top was committed, and that writers were the
-// transactions with a seq in hand at some moment after that.
-func (c *cursor) probed(top int64, writers []string) {
-	c.highest = max(c.highest, top)
+// transactions with a seq in hand, and drawn the last seq given out, at some
+// moment after that.
+func (c *cursor) probed(top, drawn int64, writers []string) {
+	c.highest, c.drawn = max(c.highest, top), drawn
+	top = min(top, drawn) // rows from before the sequence was set back settle nothing
 	waiting := slices.ContainsFunc(writers, func(w string) bool {
 		return w == preparedWriter || slices.Contains(c.writers, w)
 	})

@@ -24,7 +24,7 @@ func TestTheFloorPassesNoRowThatIsUnreadOrMayStillCommit(t *testing.T) {
 			for seq := range open {
 				writers = append(writers, fmt.Sprint(seq))
 			}
-			c.probed(slices.Max(append([]int64{c.highest}, unread...)), writers)
+			c.probed(slices.Max(append([]int64{c.highest}, unread...)), drawn, writers)
 		}
 		read := func(limit int) {
 			slices.Sort(unread)

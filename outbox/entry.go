@@ -17,6 +17,9 @@ type entry struct {
 	attempts int
 	outage   bool // the try before found the destination down
 
+	// from is the lowest seq that an unread row of its key could have, as it was read.
+	from int64
+
 	// err is why the row cannot be read, and after a try why that failed.
 	err     error
 	verdict blame.Verdict

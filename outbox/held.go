@@ -66,3 +66,20 @@ func (p *pump) readHeld(ctx context.Context, rows, bytes int, outage bool) (more
 	}
 	return moved && !all, err
 }
+
+// unblock applies ReleaseParkedKeys to some of the messages that were parked without it.
+func (p *pump) unblock(ctx context.Context) error {
+	const batch = 1000
+	var released int64
+	err := p.write(ctx, []engine.Statement{{SQL: unblockSQL, Args: []any{p.seat.owner, p.reading, batch}, Affected: &released}})
+	if err != nil {
+		return err
+	}
+	if released > 0 {
+		p.rewind(1)
+	}
+	if released < batch {
+		p.unblockAt = time.Time{}
+	}
+	return nil
+}

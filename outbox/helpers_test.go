@@ -155,3 +155,18 @@ func runScenarios(t *testing.T, scenarios []scenario) {
 		})
 	}
 }
+
+// warnings receives the first records that a store logs at Warn or above.
+type warnings chan string
+
+func (w warnings) config() store.Config {
+	return store.Config{Logger: slog.New(slog.NewTextHandler(w, &slog.HandlerOptions{Level: slog.LevelWarn}))}
+}
+
+func (w warnings) Write(p []byte) (int, error) {
+	select {
+	case w <- string(p):
+	default:
+	}
+	return len(p), nil
+}

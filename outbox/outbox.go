@@ -55,7 +55,13 @@ func (o *Outbox[Tx]) EnqueueAfter(ctx context.Context, tx Tx, delay time.Duratio
 	batch, err := enqueue.Prepare(ctx, core, []onceward.Message{m})
 	if err == nil {
 		m = batch.Messages[0]
-		err = o.db.Exec(ctx, tx, dialects[core.Dialect].delay(enqueue.Columns(m), max(delay, 0).Microseconds())...)
+		var written int64
+		write := func(displaced bool) error {
+			return o.db.Exec(ctx, tx, dialects[core.Dialect].delay(enqueue.Columns(m), max(delay, 0).Microseconds(), displaced, &written)...)
+		}
+		if err = write(false); err == nil && written == 0 {
+			err = write(true)
+		}
 		batch.Done(ctx, err)
 	}
 	if err != nil {

@@ -41,12 +41,13 @@ type pump struct {
 
 	unsettled []*entry         // collected from the lanes, and still to be written
 	trimmed   map[string]int64 // keys left out of reads, and the seq to read them from
+	blocked   map[string]int64 // some of the keys that it has blocked, and the same
 	crowded   time.Time        // since when a read has waited for room
 	readTook  time.Duration    // the longest read since a trim
 	timeout   time.Duration    // of one step
 
 	// When each job is next due. The zero time is never.
-	takeAt, probeAt, readAt, heldAt, outageAt, sweepAt time.Time
+	takeAt, probeAt, readAt, heldAt, outageAt, sweepAt, unblockAt time.Time
 
 	outageRest, outageLogged time.Time
 
@@ -57,7 +58,7 @@ type pump struct {
 func newPump(r *Relay, seat *seat, lanes *lanes, fresh, held *engine.Watcher) *pump {
 	return &pump{
 		Relay: r, seat: seat, lanes: lanes, fresh: fresh, held: held,
-		window: window{entries: map[int64]*entry{}}, trimmed: map[string]int64{},
+		window: window{entries: map[*entry]struct{}{}}, trimmed: map[string]int64{}, blocked: map[string]int64{},
 		timeout: statementTimeout, takeAt: time.Now(),
 	}
 }
@@ -120,7 +121,8 @@ func (p *pump) step(ctx context.Context) error {
 	now := time.Now()
 	p.lanes.add(nil) // workers stop while a lease is in doubt
 	if due(p.sweepAt, now) {
-		p.cursor, p.sweepAt, p.probeAt = cursor{}, now.Add(sweepInterval), now
+		p.startOver()
+		p.sweepAt = now.Add(sweepInterval)
 	}
 	if due(p.lanes.settleAt(), now) || len(p.unsettled) > 0 {
 		if err := p.settle(ctx); err != nil {
@@ -132,7 +134,13 @@ func (p *pump) step(ctx context.Context) error {
 			return err
 		}
 	}
-	if due(p.probeAt, now) {
+	if due(p.unblockAt, now) {
+		if err := p.unblock(ctx); err != nil {
+			return err
+		}
+	}
+	// Starting over makes it due, at a time later than now.
+	if due(p.probeAt, time.Now()) {
 		if err := p.probe(ctx); err != nil {
 			return err
 		}
@@ -142,7 +150,7 @@ func (p *pump) step(ctx context.Context) error {
 
 // wait returns when a job may be due.
 func (p *pump) wait(ctx context.Context, timer *time.Timer) {
-	next := earliest(p.lanes.settleAt(), p.takeAt, p.probeAt, p.sweepAt)
+	next := earliest(p.lanes.settleAt(), p.takeAt, p.probeAt, p.sweepAt, p.unblockAt)
 	if rows, _ := p.window.room(); rows > 0 {
 		next = earliest(next, p.readAt, p.heldAt, p.outageAt)
 	}
@@ -196,6 +204,9 @@ func (p *pump) take(ctx context.Context) error {
 	if owned&share&^p.reading != 0 {
 		p.cursor.rewind(1)
 		p.probeAt, p.readAt = now, now
+		if p.cfg.ReleaseParkedKeys {
+			p.unblockAt = now
+		}
 	}
 	p.reading, p.takeAt = owned&share, time.Time{}
 	if owned != share {

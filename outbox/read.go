@@ -18,7 +18,7 @@ const busyProbeInterval = 100 * time.Millisecond
 // read, how far the floor may rise, and when the next held row is due.
 func (p *pump) probe(ctx context.Context) error {
 	var (
-		top                 int64
+		top, drawn          int64
 		writers             string
 		held, outage, clock time.Time
 	)
@@ -26,7 +26,7 @@ func (p *pump) probe(ctx context.Context) error {
 	stmts := []engine.Statement{p.core.UseIndexes(), {
 		SQL:  p.sql.probe,
 		Args: []any{p.reading, c.highest, c.settled, p.window.seqs(true, 0)},
-		Row:  engine.Into(&top, &writers, engine.Time(&held), engine.Time(&outage), engine.Time(&clock)),
+		Row:  engine.Into(&top, &writers, &drawn, engine.Time(&held), engine.Time(&outage), engine.Time(&clock)),
 	}}
 	if c.floor == c.highest {
 		stmts = stmts[1:]
@@ -35,7 +35,16 @@ func (p *pump) probe(ctx context.Context) error {
 	if err := p.core.Query(ctx, stmts...); err != nil {
 		return err
 	}
-	c.probed(top, strings.Fields(writers))
+	if drawn < c.drawn {
+		p.core.Log.WarnContext(ctx, "outbox: the sequence went back, so the relay reads from the start", "from", c.drawn, "to", drawn)
+		p.startOver()
+		return nil
+	}
+	if c.drawn == 0 && drawn > 0 && top > drawn {
+		p.core.Log.ErrorContext(ctx, "outbox: the sequence is behind the table, so keys can lose their order: set it past the highest seq",
+			"sequence", drawn, "highest", top)
+	}
+	c.probed(top, drawn, strings.Fields(writers))
 
 	now, interval := time.Now(), p.cfg.PollInterval
 	if c.floor < c.highest {
@@ -93,7 +102,7 @@ func (p *pump) readOutbox(ctx context.Context, rows, bytes int) error {
 	var last int64
 	for _, e := range entries {
 		p.window.add(e)
-		last = e.seq
+		e.from, last = min(e.seq, p.cursor.settled+1), e.seq
 	}
 	p.lanes.add(entries)
 	p.cursor.read(last, all)
@@ -160,4 +169,16 @@ func (p *pump) makeRoom(now time.Time, wanted bool) {
 func (p *pump) rewind(seq int64) {
 	p.cursor.rewind(seq)
 	p.readAt = time.Now()
+}
+
+// startOver forgets all that rests on seqs only rising.
+func (p *pump) startOver() {
+	p.cursor, p.probeAt = cursor{}, time.Now()
+	clear(p.blocked)
+	for key := range p.trimmed {
+		p.trimmed[key] = 1
+	}
+	for e := range p.window.entries {
+		e.from = 1
+	}
 }

@@ -101,7 +101,7 @@ func (s *seat) take(ctx context.Context, want int64) (shards int64, err error) {
 	s.turn++
 	err = core.Run(ctx,
 		core.UseIndexes(),
-		engine.Statement{SQL: s.relay.sql.lockRoster},
+		core.Lock("outbox_relays", ""), // keeps two relays from taking one shard
 		engine.Statement{SQL: evictSQL, Args: []any{s.owner}},
 		engine.Statement{SQL: takeSQL, Args: []any{s.owner, want, s.turn}, Row: engine.Into(&shards), Affected: &seated})
 	if err == nil && seated == 0 {

@@ -1,6 +1,7 @@
 package outbox
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -19,36 +20,43 @@ func (p *pump) settle(ctx context.Context) error {
 		return nil
 	}
 	var (
-		held, deleted, released []int64
+		held, deleted, released rowSet
 		failed                  failures
 	)
 	for _, e := range p.unsettled {
 		switch {
-		case !e.held() && e.delivered():
-			deleted = append(deleted, e.seq)
 		case !e.held():
-			held, deleted = append(held, e.seq), append(deleted, e.seq)
+			deleted.add(e)
 		case e.delivered():
-			released = append(released, e.seq)
+			released.add(e)
 		}
 		if !e.delivered() {
-			failed.add(e, p.blocks(e))
+			if failed.add(e, p.blocks(e)); !e.held() {
+				held.add(e)
+			}
 		}
 	}
 	var stmts []engine.Statement
-	on := func(seqs []int64, sql string) {
-		if len(seqs) > 0 {
-			stmts = append(stmts, engine.Statement{SQL: sql, Args: []any{p.seat.owner, seqs}})
+	var gone int64
+	on := func(rows rowSet, sql string, affected *int64) {
+		if len(rows.seqs) > 0 {
+			stmts = append(stmts, engine.Statement{SQL: sql, Args: []any{p.seat.owner, rows.seqs, p.sql.stamps(rows)}, Affected: affected})
 		}
 	}
-	on(held, p.sql.hold)
-	on(deleted, p.sql.delete)
-	on(released, p.sql.release)
+	on(released, p.sql.release, nil)
+	on(held, p.sql.displace, nil)
+	on(held, p.sql.hold, nil)
+	on(deleted, p.sql.delete, &gone)
 	if len(failed.seqs) > 0 {
 		stmts = append(stmts, p.sql.fail(p.seat.owner, failed)...)
 	}
 	if err := p.write(ctx, stmts); err != nil {
 		return err
+	}
+	// A held row that was missed is still due. But a read has passed over any row
+	// of the outbox that took the seq of one in memory.
+	if gone < int64(len(deleted.seqs)) {
+		p.startOver()
 	}
 	for _, e := range p.unsettled {
 		p.settled(e)
@@ -63,7 +71,8 @@ func (f *failures) add(e *entry, blocks bool) {
 	if e.verdict.Outcome == onceward.OutcomeParked {
 		state = stateParked
 	}
-	f.seqs, f.states = append(f.seqs, e.seq), append(f.states, state)
+	f.rowSet.add(e)
+	f.states = append(f.states, state)
 	f.blocks, f.outages = append(f.blocks, bit[blocks]), append(f.outages, bit[e.metOutage()])
 	f.attempts, f.delays = append(f.attempts, int64(e.verdict.Attempts)), append(f.delays, e.verdict.Delay.Microseconds())
 	f.errors = append(f.errors, check.ErrorText(e.err))
@@ -78,8 +87,12 @@ func (p *pump) blocks(e *entry) bool {
 // settled brings memory in line with what was written about e.
 func (p *pump) settled(e *entry) {
 	p.window.remove(e)
-	if e.held() && e.message.Key != "" && !p.blocks(e) {
-		p.rewind(e.seq) // for the rows that were passed over behind it
+	switch key := e.message.Key; {
+	case e.held() && key != "" && !p.blocks(e):
+		p.rewind(cmp.Or(p.blocked[key], 1)) // for the rows that were passed over behind it
+		delete(p.blocked, key)
+	case !e.held() && p.blocks(e) && len(p.blocked) < windowRows:
+		p.blocked[key] = e.from
 	}
 	if e.delivered() {
 		if e.outage { // the destination is back

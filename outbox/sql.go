@@ -15,16 +15,19 @@ const (
 
 // dialect is the SQL that differs between databases.
 type dialect struct {
-	fail    func(owner string, f failures) []engine.Statement
-	delay   func(columns []any, micros int64) []engine.Statement
+	fail   func(owner string, f failures) []engine.Statement
+	stamps func(r rowSet) any // $3 of a statement on those rows
+
+	// delay writes nothing if the seq that it draws is taken, unless displaced is set.
+	delay   func(columns []any, micros int64, displaced bool, written *int64) []engine.Statement
 	promote func(owner string, seqs []int64, promoted *int64) []engine.Statement
 
-	lockRoster string // keeps two relays from taking one shard
 	lockOwner  string // keeps $1 from being evicted until the transaction ends
 	probe      string
 	idleProbe  string
 	readOutbox string
 	readHeld   string
+	displace   string
 	hold       string
 	delete     string
 	release    string
@@ -41,16 +44,22 @@ const (
 	// mine selects the rows of the shards in the mask $1.
 	mine = `((CAST($1 AS bigint) >> shard) & 1) = 1`
 
-	// unblocked leaves out the rows behind a held message of their key. The
-	// first tests spare most rows the lookup, and the + 0 keeps that lookup on
-	// the index of keys.
+	// unblocked leaves out the rows of a key that a held message blocks, whatever
+	// their seqs: the sequence may have been set back since that one drew its own.
+	// The first tests spare most rows the lookup.
 	unblocked = `(o.key = '' OR NOT EXISTS (SELECT 1 FROM {outbox_held} WHERE blocks)
-		OR NOT EXISTS (SELECT 1 FROM {outbox_held} h WHERE h.blocks AND h.key = o.key AND h.seq + 0 < o.seq))`
+		OR NOT EXISTS (SELECT 1 FROM {outbox_held} h WHERE h.blocks AND h.key = o.key))`
 
 	// bytesBefore lets a query stop at a budget of bytes. It needs a window w.
 	bytesBefore = `sum(length(envelope) + length(payload)) OVER w - length(envelope) - length(payload) AS bytes_before`
 
 	cancelSQL = `DELETE FROM {outbox_held} WHERE id = $1 AND state = 'delayed' AND due_at > {now}`
+
+	// unblockSQL lets at most $3 keys, in the shards of the mask $2, go on without
+	// their parked messages.
+	unblockSQL = `UPDATE {outbox_held} SET blocks = false WHERE seq IN (
+			SELECT seq FROM {outbox_held} WHERE state = 'parked' AND blocks AND ((CAST($2 AS bigint) >> shard) & 1) = 1 LIMIT $3
+		) AND state = 'parked' AND ` + owned
 )
 
 // readOutboxSQL reads at most $3 rows and about $4 bytes above the seq $2.
@@ -72,27 +81,47 @@ func readHeldSQL(seqs string) string {
 }
 
 // probeSQL returns the highest seq above $2 or else $2, the transactions that
-// are enqueueing, when the next held row of each kind is due, and the time.
-func probeSQL(writers, seqs string) string {
+// are enqueueing, the last seq drawn, when the next held row of each kind is
+// due, and the time.
+func probeSQL(writers, drawn, seqs string) string {
 	due := func(outage string) string {
 		return `(SELECT due_at FROM {outbox_held} WHERE outage = ` + outage + ` AND due_at IS NOT NULL
 			AND ` + mine + ` AND seq NOT IN ` + seqs + ` ORDER BY due_at LIMIT 1)`
 	}
-	return `SELECT top, ` + writers + `, ` + due("false") + `, ` + due("true") + `, {now}
+	return `SELECT top, ` + writers + `, ` + drawn + `, ` + due("false") + `, ` + due("true") + `, {now}
 	FROM (SELECT coalesce(max(seq), $2) AS top FROM {outbox} WHERE seq > $2) t`
 }
 
+// displaceSQL moves aside the held rows whose seqs are wanted by these rows of the
+// outbox, to seqs above all others. There are none unless the sequence was set back.
+func displaceSQL(among, these string) string {
+	return `UPDATE {outbox_held} SET seq = seq + (SELECT max(seq) FROM {outbox_held}) + (SELECT max(seq) FROM {outbox})
+		WHERE seq ` + among + ` AND EXISTS (SELECT 1 FROM {outbox} WHERE seq = {outbox_held}.seq AND ` + these + `) AND ` + owned
+}
+
 // holdSQL copies rows that failed, ahead of their deletion from the outbox.
-func holdSQL(among string) string {
+func holdSQL(these string) string {
 	return `INSERT INTO {outbox_held} (seq, ` + stored + `, state)
-		SELECT seq, ` + stored + `, 'retrying' FROM {outbox} WHERE seq ` + among + ` AND ` + owned + ` ON CONFLICT DO NOTHING`
+		SELECT seq, ` + stored + `, 'retrying' FROM {outbox} WHERE ` + these + ` AND ` + owned
+}
+
+// rowSet names rows that a relay has read. A seq alone would not do: after a
+// failover or a restore, a message that it never saw can have the same one.
+type rowSet struct {
+	seqs    []int64
+	created []int64 // in microseconds
+}
+
+func (r *rowSet) add(e *entry) {
+	r.seqs, r.created = append(r.seqs, e.seq), append(r.created, e.message.CreatedAt.UnixMicro())
 }
 
 // failures is the tries that failed, column by column. blocks and outages hold
 // 0 or 1, and a parked row's delay is ignored.
 type failures struct {
-	seqs, blocks, outages, attempts, delays []int64
-	states, errors                          []string
+	rowSet
+	blocks, outages, attempts, delays []int64
+	states, errors                    []string
 }
 
 // The roster of relays.

@@ -10,19 +10,19 @@ const (
 
 // window is the rows that a relay has read and not yet settled.
 type window struct {
-	entries  map[int64]*entry
+	entries  map[*entry]struct{}
 	bytes    int
 	perShard [enqueue.Shards]int
 }
 
 func (w *window) add(e *entry) {
-	w.entries[e.seq] = e
+	w.entries[e] = struct{}{}
 	w.bytes += e.size
 	w.perShard[e.shard]++
 }
 
 func (w *window) remove(e *entry) {
-	delete(w.entries, e.seq)
+	delete(w.entries, e)
 	w.bytes -= e.size
 	w.perShard[e.shard]--
 }
@@ -40,9 +40,9 @@ func (w *window) room() (rows, bytes int) {
 // seqs returns the held rows, or else the outbox's rows, above floor.
 func (w *window) seqs(held bool, floor int64) []int64 {
 	seqs := []int64{}
-	for seq, e := range w.entries {
-		if seq > floor && e.held() == held {
-			seqs = append(seqs, seq)
+	for e := range w.entries {
+		if e.seq > floor && e.held() == held {
+			seqs = append(seqs, e.seq)
 		}
 	}
 	return seqs
