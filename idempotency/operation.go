@@ -14,6 +14,7 @@ import (
 	"github.com/onceward/onceward/ids"
 	"github.com/onceward/onceward/internal/cause"
 	"github.com/onceward/onceward/internal/check"
+	"github.com/onceward/onceward/internal/exactjson"
 	"github.com/onceward/onceward/internal/hooks"
 	"github.com/onceward/onceward/internal/loop"
 	"github.com/onceward/onceward/internal/records"
@@ -54,7 +55,7 @@ func newOperation[T any](name string, cfg Config, lockTime time.Duration, h hook
 		Hooks: h, name: name, cfg: cfg, limits: limits,
 		encode: func(v T) ([]byte, error) { return json.Marshal(&v) },
 		decode: func(data []byte) (v T, err error) {
-			err = json.Unmarshal(data, &v)
+			err = exactjson.Unmarshal(data, &v)
 			return v, err
 		},
 	}, nil

@@ -15,6 +15,7 @@ import (
 	"github.com/onceward/onceward/internal/check"
 	"github.com/onceward/onceward/internal/compat"
 	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/exactjson"
 	"github.com/onceward/onceward/internal/migrate"
 	"github.com/onceward/onceward/store"
 )
@@ -213,7 +214,7 @@ func (b *Barrier[R, Tx]) encode(answer R) ([]byte, error) {
 
 func (*Barrier[R, Tx]) decode(data []byte) (R, error) {
 	var answer, none R
-	if err := json.Unmarshal(data, &answer); err != nil {
+	if err := exactjson.Unmarshal(data, &answer); err != nil {
 		return none, fmt.Errorf("decode the answer: %w", err)
 	}
 	return answer, nil

@@ -13,6 +13,7 @@ import (
 	"github.com/onceward/onceward/internal/check"
 	"github.com/onceward/onceward/internal/engine"
 	"github.com/onceward/onceward/internal/envelope"
+	"github.com/onceward/onceward/internal/exactjson"
 	"github.com/onceward/onceward/internal/loop"
 )
 
@@ -111,7 +112,7 @@ func encodeState[S any](state *S, limits onceward.Limits) ([]byte, error) {
 }
 
 func decodeState[S any](data []byte) (state S, err error) {
-	if err := loop.Recover(func() error { return json.Unmarshal(data, &state) }); err != nil {
+	if err := loop.Recover(func() error { return exactjson.Unmarshal(data, &state) }); err != nil {
 		return state, fmt.Errorf("the stored state does not fit %T: %w", state, err)
 	}
 	return state, nil

@@ -8,6 +8,7 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/compat"
+	"github.com/onceward/onceward/internal/exactjson"
 )
 
 // Route is a [Process]'s handler for one topic or time-out. Make one with
@@ -39,7 +40,7 @@ func On[S, M any](topic string, key func(M) string, handle func(ctx context.Cont
 		var m M
 		if raw, ok := any(&m).(*[]byte); ok {
 			*raw = payload
-		} else if err := json.Unmarshal(payload, &m); err != nil {
+		} else if err := exactjson.Unmarshal(payload, &m); err != nil {
 			return "", nil, fmt.Errorf("the payload does not fit %T: %w", m, err)
 		}
 		return key(m), func(ctx context.Context, t *Turn[S]) error { return handle(ctx, t, m) }, nil
@@ -62,7 +63,7 @@ func OnTimeout[S, P any](name string, handle func(ctx context.Context, t *Turn[S
 		r.bind = func(payload []byte) (string, func(context.Context, *Turn[S]) error, error) {
 			return "", func(ctx context.Context, t *Turn[S]) error {
 				var p P
-				if err := json.Unmarshal(payload, &p); err != nil {
+				if err := exactjson.Unmarshal(payload, &p); err != nil {
 					return onceward.Permanent(fmt.Errorf("the payload does not fit %T: %w", p, err))
 				}
 				return handle(ctx, t, p)
