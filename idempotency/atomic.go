@@ -103,7 +103,7 @@ func (a *Atomic[T, Tx]) inOneCommit(ctx context.Context, claim records.Record, w
 	}
 
 	found := a.judge.Answer(ctx, blame.Try{
-		Work: FingerprintOf(claim.Key, claim.Scope).String(), Err: t.withStranded(err),
+		Work: workOf(claim), Err: t.withStranded(err),
 		NotRun: t.began.IsZero(), Began: t.began, Store: core.Witness,
 	})
 	switch value, failure := t.value, t.stranded; {

@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/onceward/onceward/internal/blame"
+	"github.com/onceward/onceward/internal/records"
 	"github.com/onceward/onceward/internal/sqlstate"
 )
 
@@ -16,3 +17,6 @@ func isFinal(ctx context.Context, err error) bool {
 	}
 	return errors.Is(err, errRefusal) || blame.IsRefusal(err)
 }
+
+// workOf names a request to its operation's judge. Neither part has a NUL.
+func workOf(claim records.Record) string { return claim.Scope + "\x00" + claim.Key }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/blame"
 	"github.com/onceward/onceward/internal/check"
 	"github.com/onceward/onceward/internal/lease"
 	"github.com/onceward/onceward/internal/loop"
@@ -22,6 +23,7 @@ import (
 type Leased[T any] struct {
 	op      operation[T]
 	backend records.Backend
+	judge   blame.Judge
 }
 
 // NewLeased returns the operation with the given name, which keeps its keys
@@ -100,6 +102,9 @@ func (l *Leased[T]) perform(ctx context.Context, claim records.Record, asked tim
 	defer cancel(nil)
 	defer context.AfterFunc(lock.Context(), func() { cancel(ErrLockLost) })()
 	value, failure := work(workCtx)
+	if failure != nil {
+		failure = l.judge.Answer(workCtx, blame.Try{Work: workOf(claim), Err: failure, Began: asked}).Err
+	}
 	if failure != nil && !isFinal(workCtx, failure) {
 		return failed[T](blameLock(workCtx, failure))
 	}

@@ -3,6 +3,8 @@ package engine
 import (
 	"context"
 	"time"
+
+	"github.com/onceward/onceward"
 )
 
 // DB is a database whose transactions have type Tx. store.DB is defined as this
@@ -51,7 +53,10 @@ const rollbackTimeout = 5 * time.Second
 // onceward.ErrUnavailable. Where it may be either, it is a blame.Symptom.
 func (db *DB[Tx]) Transact(ctx context.Context, first []Statement, fn func(context.Context, *Txn[Tx]) error) (err error) {
 	session, err := db.driver.Begin(ctx, db.core.expandAll(first))
-	if err := db.core.explain(ctx, err); err != nil {
+	if err = db.core.explain(ctx, err); err != nil {
+		if db.core.Classify(err) == Stopped && ctx.Err() == nil {
+			return onceward.Unavailable(err) // the library's tables are locked, or the server is overloaded
+		}
 		return err
 	}
 	committing := false
