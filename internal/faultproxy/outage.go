@@ -27,6 +27,15 @@ func (p *Proxy) Refuse() {
 	p.Cut()
 }
 
+// RefuseNext acts as a server that restarts: it closes the live connections, and
+// the next n as they arrive.
+func (p *Proxy) RefuseNext(n int) {
+	p.mu.Lock()
+	p.refusals = n
+	p.mu.Unlock()
+	p.Cut()
+}
+
 // Silence acts as a network partition: on live and new connections nothing
 // passes either way, not even a close, until Restore. As with TCP, what was sent
 // meanwhile arrives afterwards; call Cut first to lose it.

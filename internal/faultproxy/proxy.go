@@ -24,6 +24,7 @@ type Proxy struct {
 	changed     *sync.Cond // the mode was set, or a link was cut
 	mode        mode
 	closed      bool
+	refusals    int // left of RefuseNext
 	links       map[*link]struct{}
 	replyTraps  []replyTrap
 	commitTraps []chan struct{}
@@ -124,7 +125,8 @@ func (p *Proxy) accept(listener net.Listener, target string) {
 			continue
 		}
 		p.mu.Lock()
-		if p.closed || p.mode == refusing {
+		if p.closed || p.mode == refusing || p.refusals > 0 {
+			p.refusals = max(p.refusals-1, 0)
 			_ = client.Close()
 		} else {
 			ctx, cancel := context.WithCancel(context.Background())

@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"testing"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward/internal/engine"
@@ -14,6 +15,9 @@ import (
 
 // Tx is a real transaction of any driver. Its SQL may use the engine's macros.
 type Tx struct {
+	// Native is the driver's own transaction: a pgx.Tx or a *sql.Tx.
+	Native any
+
 	core *engine.Core
 	exec func(context.Context, []engine.Statement) error
 }
@@ -21,6 +25,18 @@ type Tx struct {
 // Exec runs a statement.
 func (tx Tx) Exec(ctx context.Context, sql string, args ...any) error {
 	return tx.exec(ctx, []engine.Statement{{SQL: tx.core.Expand(sql), Args: args}})
+}
+
+// Raw runs a statement as the user's code would, with none of the library's checks.
+func (tx Tx) Raw(ctx context.Context, statement string) (err error) {
+	statement = tx.core.Expand(statement)
+	switch native := tx.Native.(type) {
+	case *sql.Tx:
+		_, err = native.ExecContext(ctx, statement)
+	case pgx.Tx:
+		_, err = native.Exec(ctx, statement)
+	}
+	return err
 }
 
 // Get runs a query and scans its one column into dest, if it has a row.
@@ -66,7 +82,7 @@ type erased[N any] struct {
 }
 
 func (d erased[N]) wrap(tx N) Tx {
-	return Tx{core: d.db.Core(), exec: func(ctx context.Context, stmts []engine.Statement) error {
+	return Tx{Native: tx, core: d.db.Core(), exec: func(ctx context.Context, stmts []engine.Statement) error {
 		return d.Driver.Exec(ctx, tx, stmts)
 	}}
 }

@@ -6,6 +6,7 @@ import (
 	"context"
 	"database/sql"
 	"log/slog"
+	"net/url"
 	"path/filepath"
 	"testing"
 
@@ -31,6 +32,9 @@ type Backend struct {
 	Isolation string            // the database's default level
 	PoolSize  int               // by default 8
 	PgBouncer bool              // in transaction mode
+
+	// Open, if set, opens a URL or a SQLite DSN with another database/sql driver.
+	Open func(address string) (*sql.DB, error)
 }
 
 // The stores that every suite runs on.
@@ -136,11 +140,23 @@ func Empty(t testing.TB, b Backend) *DB {
 }
 
 // Via is Reopen through another URL of the same server, such as a proxy's.
-func (db *DB) Via(t testing.TB, url string, cfg store.Config) *DB {
+func (db *DB) Via(t testing.TB, address string, cfg store.Config) *DB {
 	t.Helper()
 	other := *db
-	other.URL = url
+	other.URL = address
 	return other.Reopen(t, cfg)
+}
+
+// BySearchPath opens the same tables as a process would that names no schema.
+func (db *DB) BySearchPath(t testing.TB) *DB {
+	t.Helper()
+	testenv.SkipIfPooled(t, "PgBouncer refuses a search path as a parameter of a connection")
+	address, err := url.Parse(db.URL)
+	require.NoError(t, err)
+	query := address.Query()
+	query.Set("search_path", db.Schema)
+	address.RawQuery = query.Encode()
+	return (&DB{Backend: db.Backend, URL: address.String()}).Reopen(t, store.Config{})
 }
 
 // Reopen opens the same tables through a new pool, as another process would.
@@ -187,12 +203,20 @@ func (db *DB) Reopen(t testing.TB, cfg store.Config) *DB {
 
 func (db *DB) openSQL(t testing.TB) (*sql.DB, func(*sql.DB, store.Config) (*store.DB[*sql.Tx], error)) {
 	t.Helper()
-	if db.Backend.Driver == "sql" {
-		return stdlib.OpenDB(*db.poolConfig(t).ConnConfig), sqlstore.Postgres
+	open, address, newStore := db.Backend.Open, db.URL, sqlstore.Postgres
+	if !db.Postgres() {
+		address, newStore = sqlstore.SQLiteDSN(db.URL), sqlstore.SQLite
 	}
-	pool, err := sql.Open("sqlite", sqlstore.SQLiteDSN(db.URL))
+	switch {
+	case open != nil:
+	case db.Postgres():
+		return stdlib.OpenDB(*db.poolConfig(t).ConnConfig), newStore
+	default:
+		open = func(dsn string) (*sql.DB, error) { return sql.Open("sqlite", dsn) }
+	}
+	pool, err := open(address)
 	require.NoError(t, err)
-	return pool, sqlstore.SQLite
+	return pool, newStore
 }
 
 func (db *DB) poolConfig(t testing.TB) *pgxpool.Config {
