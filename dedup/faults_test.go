@@ -270,3 +270,37 @@ func TestRunRefusesADatabaseWithNoTables(t *testing.T) {
 	require.NoError(t, err)
 	require.ErrorIs(t, c.Run(t.Context()), store.ErrNotMigrated)
 }
+
+func TestAMessageThatKeepsBreakingItsBatchsCommitIsFoundAndParked(t *testing.T) {
+	t.Parallel()
+	testdb.EachPostgres(t, func(t *testing.T, db *testdb.DB) {
+		withEffects(t, db)
+		db.Exec(t, `CREATE FUNCTION {hang_up}() RETURNS trigger LANGUAGE plpgsql AS
+			$$ BEGIN PERFORM pg_terminate_backend(pg_backend_pid()), pg_sleep(1); RETURN NULL; END $$`)
+		db.Exec(t, `CREATE CONSTRAINT TRIGGER fault AFTER INSERT ON {effects} INITIALLY DEFERRED FOR EACH ROW WHEN (NEW.id = 'b') EXECUTE FUNCTION {hang_up}()`)
+		inHandler, leave := make(chan struct{}), make(chan struct{})
+		c, err := dedup.NewBatchConsumer(db.Store, "g", func(ctx context.Context, tx testdb.Tx, batch []onceward.Message) error {
+			if batch[0].Topic == "gate" {
+				inHandler <- struct{}{}
+				<-leave
+				return nil
+			}
+			return effectAll(ctx, tx, batch)
+		}, dedup.Config{MaxAttempts: 1, Backoff: atOnce})
+		require.NoError(t, err)
+
+		// The transport always brings the three together.
+		for round, left := 0, 3; left > 0; round++ {
+			require.Less(t, round, 10, "they are retried for ever")
+			held := inBackground(func() error { return c.Handle(t.Context(), onceward.Message{ID: fmt.Sprint(round), Topic: "gate"}) })
+			testdb.Receive(t, inHandler)
+			done := (&gate{Consumer: c}).line(t.Context(), t, "abc")
+			leave <- struct{}{}
+			require.NoError(t, testdb.Receive(t, held))
+			left = len(failures(t, done))
+		}
+		require.Equal(t, []string{"a", "c"}, effects(t, db))
+		_, err = dedup.NewDeadLetters(db.Store).Get(t.Context(), "g", "b")
+		require.NoError(t, err)
+	})
+}

@@ -2,6 +2,7 @@ package idempotency_test
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
@@ -255,4 +256,18 @@ func BenchmarkAtomic(b *testing.B) {
 			assert.NoError(b, second(op.Do(b.Context(), request(key), order(key, nil))))
 		}
 	})
+}
+
+func TestAReplayKeepsTheDigitsOfALargeIntegerInAnUntypedField(t *testing.T) {
+	t.Parallel()
+	op, err := idempotency.NewAtomic[[]any](testdb.New(t, testdb.SQLite).Store, "op", idempotency.Config{})
+	require.NoError(t, err)
+	var res idempotency.Result[[]any]
+	for range 2 {
+		res, err = op.Do(t.Context(), request("k"), func(context.Context, testdb.Tx) ([]any, []onceward.Message, error) {
+			return []any{int64(1<<53 + 1), 7}, nil, nil
+		})
+		require.NoError(t, err)
+	}
+	assert.Equal(t, []any{json.Number("9007199254740993"), 7.0}, res.Value)
 }
