@@ -75,9 +75,10 @@ func wrap(core *consume.Consumer, err error) (*Consumer, error) {
 // consumer counts attempts, and the transport only delivers m again.
 //
 // An error or a panic from the handler spends an attempt, as does outrunning
-// ctx's deadline, and [onceward.Permanent] parks m at once. Cancelling ctx, an
-// outage of the store, [onceward.Unavailable] and [onceward.RetryAfter] spend
-// none. A message with no id, or past a limit, is parked unhandled.
+// ctx's deadline or breaking its own transaction, and [onceward.Permanent] parks
+// m at once. Cancelling ctx, an outage of the store, [onceward.Unavailable] and
+// [onceward.RetryAfter] spend none. A message with no id, or past a limit, is
+// parked unhandled.
 func (c *Consumer) Handle(ctx context.Context, m onceward.Message) error {
 	return c.core.Handle(ctx, m)
 }

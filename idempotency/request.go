@@ -29,7 +29,8 @@ type Result[T any] struct {
 	_ compat.Keyed
 
 	// Value is what the work returned. It is stored with encoding/json, so a
-	// replay has only what survives that.
+	// replay has only what survives that. In an interface, an integer that a
+	// float64 would change comes back as a json.Number.
 	Value T
 
 	// Replayed reports that an earlier call gave this answer, be it a value or

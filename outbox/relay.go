@@ -35,7 +35,8 @@ type RelayConfig struct {
 	Backoff onceward.Backoff
 
 	// ReleaseParkedKeys lets the messages behind a parked one go on without
-	// it. By default they wait until it is replayed or discarded.
+	// it, even if it was parked before this was set. By default they wait until
+	// it is replayed or discarded.
 	ReleaseParkedKeys bool
 
 	// PublishTimeout bounds one call to the publisher. A call that runs out of

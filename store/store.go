@@ -59,7 +59,8 @@ func (db *DB[Tx]) engine() *engine.DB[Tx] { return (*engine.DB[Tx])(db) }
 // InTx runs fn in a transaction at the database's default isolation level. It
 // commits if fn returns nil, and rolls back if fn fails or panics or ctx ends.
 // After a serialisation failure or a deadlock it runs fn again, so fn should
-// have no effect outside tx. fn must not commit or roll back tx.
+// have no effect outside tx. fn must not commit or roll back tx: if tx has
+// ended when fn returns, InTx fails.
 //
 // An error that matches [ErrCommitUnknown] is not a failure: see there.
 func (db *DB[Tx]) InTx(ctx context.Context, fn func(ctx context.Context, tx Tx) error) error {
