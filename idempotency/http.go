@@ -11,19 +11,18 @@ import (
 	"math"
 	"net/http"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/ids"
-	"github.com/onceward/onceward/internal/canonjson"
 	"github.com/onceward/onceward/internal/check"
 	"github.com/onceward/onceward/internal/compat"
 )
 
 // ScopeFunc says whose request r is: see [Request.Scope]. It gets the body,
-// which it must not change. An error or an empty scope is answered with 400 and
-// the error's text, so authenticate the request first.
+// which it must not change; a form that outer middleware has parsed is in r
+// instead. An error or an empty scope is answered with 400 and the error's text,
+// so authenticate the request first.
 type ScopeFunc func(r *http.Request, body []byte) (string, error)
 
 // MissingKey is what to do with a request that has no key.
@@ -124,7 +123,7 @@ type exchange struct {
 	w    http.ResponseWriter
 	r    *http.Request
 	req  Request // with no key, the request is not recorded
-	body []byte
+	body requestBody
 	last *response // from the handler's latest run
 }
 
@@ -169,38 +168,17 @@ func (x *exchange) readKey() *Problem {
 	return nil
 }
 
-func (x *exchange) readBody() *Problem {
-	err := check.Size("request body", int(min(x.r.ContentLength, math.MaxInt)), x.cfg.BodyBytes)
-	if err == nil && x.r.Body != nil {
-		x.body, err = io.ReadAll(http.MaxBytesReader(x.w, x.r.Body, int64(x.cfg.BodyBytes)))
-	}
-	if over, ok := errors.AsType[*http.MaxBytesError](err); ok {
-		err = check.Invalid("request body is over the limit of %d bytes", over.Limit)
-	}
-	switch {
-	case err == nil:
-		return nil
-	case errors.Is(err, onceward.ErrInvalid):
-		return problem(http.StatusRequestEntityTooLarge, "BODY_TOO_LARGE", err.Error(), err)
-	}
-	return problem(http.StatusBadRequest, "BODY_INVALID", "the request body could not be read to its end", err)
-}
-
 // identify fills in the request's fingerprint and scope.
 func (x *exchange) identify() *Problem {
-	kind, content := byte('b'), x.body
-	if mayBeJSON(x.r.Header.Get("Content-Type")) {
-		// A body that is not JSON after all is the handler's to refuse.
-		switch reduced, err := canonjson.Reduce(x.body, x.cfg.JSONDepth); {
-		case err == nil:
-			kind, content = 'j', reduced
-		case errors.Is(err, canonjson.ErrTooDeep):
-			return badRequest("BODY_INVALID", check.Invalid("request body: %v", err))
-		}
+	content, p := x.contentDigest()
+	if p != nil {
+		return p
 	}
-	x.req.Fingerprint = FingerprintOf(x.r.Method, x.r.URL.EscapedPath(), x.r.URL.RawQuery, digest(kind, content).String())
+	x.req.Fingerprint = FingerprintOf(x.r.Method, x.r.URL.EscapedPath(), x.r.URL.RawQuery, content.String())
 
-	scope, err := x.scope(x.request(x.r.Context()), x.body)
+	r := x.request(x.r.Context())
+	defer x.removeFiles(r)
+	scope, err := x.scope(r, x.body.data)
 	if err = cmp.Or(err, check.Name("scope", scope, x.op.limits.NameBytes)); err != nil {
 		return badRequest("SCOPE_INVALID", err)
 	}
@@ -208,17 +186,21 @@ func (x *exchange) identify() *Problem {
 	return nil
 }
 
-func mayBeJSON(contentType string) bool {
-	media, _, _ := strings.Cut(strings.ToLower(contentType), ";")
-	media = strings.TrimSpace(media)
-	return media == "" || media == "application/json" || strings.HasSuffix(media, "+json")
-}
-
-// request returns a copy of the request whose body is yet to be read.
+// request returns a copy of the request whose body is as outer middleware left it.
 func (x *exchange) request(ctx context.Context) *http.Request {
 	r := x.r.WithContext(ctx)
-	r.Body = io.NopCloser(bytes.NewReader(x.body))
+	if !x.body.closed {
+		r.Body = io.NopCloser(bytes.NewReader(x.body.data))
+	}
 	return r
+}
+
+// removeFiles deletes the temporary files of a form that was parsed from a copy
+// of the request. The server does this only for the request that it made.
+func (x *exchange) removeFiles(r *http.Request) {
+	if r.MultipartForm != nil && r.MultipartForm != x.r.MultipartForm {
+		_ = r.MultipartForm.RemoveAll() // they are temporary files
+	}
 }
 
 // errNotFinal is the failure of a handler whose response is sent but not stored.
@@ -228,12 +210,7 @@ var errNotFinal = errors.New("the response is an error that is not final")
 func (x *exchange) handle(ctx context.Context, handler func(http.ResponseWriter, *http.Request) error) (*response, error) {
 	x.last = nil
 	rec, r := newRecorder(x.w), x.request(ctx)
-	defer func() {
-		// The server does this only for the request that it made.
-		if r.MultipartForm != nil && r.MultipartForm != x.r.MultipartForm {
-			_ = r.MultipartForm.RemoveAll() // they are temporary files
-		}
-	}()
+	defer x.removeFiles(r)
 	if err := handler(rec, r); err != nil {
 		return nil, err
 	}
