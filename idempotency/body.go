@@ -155,3 +155,20 @@ func fileDigest(file *multipart.FileHeader) ([]byte, error) {
 	_, err = io.Copy(h, f)
 	return h.Sum(nil), err
 }
+
+// sentPath returns a digest of the path that the client sent. Outer middleware
+// such as http.StripPrefix may have cut r.URL's, which is in the fingerprint.
+// Fingerprints cannot change, so this is kept with the response.
+func sentPath(r *http.Request) string {
+	sent, err := url.ParseRequestURI(r.RequestURI)
+	if err != nil {
+		return "" // no server made the request
+	}
+	sum := FingerprintOf(sent.EscapedPath())
+	return string(sum[:16])
+}
+
+func (r *response) forAnotherPath(req *http.Request) bool {
+	path := sentPath(req)
+	return r.path != "" && path != "" && r.path != path
+}

@@ -14,9 +14,10 @@ import (
 // context in its [onceward.Origin], from where records, messages and sagas take
 // them. [Middleware] and [TxMiddleware] do this themselves.
 //
-// The id comes from X-Correlation-Id or X-Request-Id, or else is a new ULID, and
-// is sent back in X-Correlation-Id. What the context has already is kept, and a
-// malformed header is ignored.
+// The id comes from X-Correlation-Id or X-Request-Id, or from an X-Correlation-Id
+// that is already on the response, or else is a new ULID. It is sent back in
+// X-Correlation-Id. What the context has already is kept, and a malformed header
+// is ignored.
 func Correlate(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		next.ServeHTTP(w, correlate(w, r, longestCorrelationID))
@@ -32,7 +33,8 @@ func correlate(w http.ResponseWriter, r *http.Request, limit int) *http.Request 
 	o := onceward.OriginFrom(r.Context())
 	limit = min(limit, longestCorrelationID)
 	o.CorrelationID = cmp.Or(o.CorrelationID,
-		usable(r.Header.Get(headerCorrelation), limit), usable(r.Header.Get("X-Request-Id"), limit))
+		usable(r.Header.Get(headerCorrelation), limit), usable(r.Header.Get("X-Request-Id"), limit),
+		usable(w.Header().Get(headerCorrelation), limit))
 	if o.CorrelationID == "" {
 		o.CorrelationID = ids.NewULID().String()
 	}

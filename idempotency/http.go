@@ -11,6 +11,7 @@ import (
 	"math"
 	"net/http"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/onceward/onceward"
@@ -110,7 +111,7 @@ func newEndpoint(op *operation[*response], scope ScopeFunc, cfg HTTPConfig) (end
 		data, whole := r.encodeWithin(op.limits.PayloadBytes)
 		if !whole {
 			op.Log.Warn("idempotency: a response is too large to store, and will replay without its body",
-				"operation", op.name, "correlation_id", r.header.Get(headerCorrelation), "limit", op.limits.PayloadBytes)
+				"operation", op.name, "correlation_id", strings.Join(r.header[headerCorrelation].own(), ","), "limit", op.limits.PayloadBytes)
 		}
 		return data, nil
 	}
@@ -211,14 +212,14 @@ func (x *exchange) handle(ctx context.Context, handler func(http.ResponseWriter,
 	x.last = nil
 	rec, r := newRecorder(x.w), x.request(ctx)
 	defer x.removeFiles(r)
+	rec.path = sentPath(r)
 	if err := handler(rec, r); err != nil {
 		return nil, err
 	}
 	if rec.status == 0 && ctx.Err() != nil {
 		return nil, ctx.Err() // it gave up, which is not an empty 200
 	}
-	rec.WriteHeader(http.StatusOK)
-	x.last = &rec.response
+	x.last = rec.end()
 	switch {
 	case rec.status < http.StatusBadRequest:
 		return x.last, nil
@@ -230,6 +231,10 @@ func (x *exchange) handle(ctx context.Context, handler func(http.ResponseWriter,
 
 // finish answers the client.
 func (x *exchange) finish(res Result[*response], err error) {
+	if res.Replayed && res.Value != nil && res.Value.forAnotherPath(x.r) {
+		x.refuse(problemFor(ErrConflict, true))
+		return
+	}
 	if res.Replayed {
 		x.w.Header().Set(HeaderReplayed, "true")
 	}

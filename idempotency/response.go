@@ -1,152 +1,155 @@
 package idempotency
 
 import (
-	"bytes"
-	"encoding/binary"
-	"errors"
 	"fmt"
-	"maps"
 	"net/http"
 	"slices"
+	"strconv"
 	"strings"
+	"time"
 )
 
 // response is a handler's answer, held back until it is recorded.
 type response struct {
-	status int
-	// header is what the handler changed. What outer middleware set is set
-	// afresh for a replay. A name with no values was deleted.
-	header http.Header
-	body   []byte
+	status   int
+	implicit bool  // the handler did not call WriteHeader with it
+	header   edits // up to the status
+	late     edits // after it, which is how trailers are set
+	body     []byte
+	cuts     []cut
+
+	// Of the request that was answered. A record from the first release has neither.
+	path           string // see sentPath
+	acceptEncoding string // see acceptEncoding
 }
 
+// cut is a place in the body where the handler ended a write or flushed. The
+// first of each decide what is sniffed for Content-Type, and whether the server
+// sends a Content-Length.
+type cut struct {
+	at    int
+	flush bool
+}
+
+// send makes the calls that the handler made, as far as they can be told apart.
+// A write fails only as the handler's would have, or if the client has gone.
 func (r *response) send(w http.ResponseWriter) {
-	maps.Copy(w.Header(), r.header)
-	w.WriteHeader(r.status)
-	if len(r.body) > 0 {
-		_, _ = w.Write(r.body) // fails only if the client has gone
+	r.header.apply(w.Header())
+	if !r.implicit {
+		w.WriteHeader(r.status)
 	}
+	sent := 0
+	for _, c := range r.cuts {
+		if c.at > sent || !c.flush {
+			_, _ = w.Write(r.body[sent:c.at])
+		}
+		if sent = c.at; c.flush {
+			_ = http.NewResponseController(w).Flush()
+		}
+	}
+	if sent < len(r.body) {
+		_, _ = w.Write(r.body[sent:])
+	}
+	if len(r.late) > 0 {
+		r.late.apply(w.Header())
+	}
+}
+
+// withoutBody returns r for a replay that cannot have the body.
+func (r *response) withoutBody() *response {
+	short := &response{status: r.status, header: edits{}, path: r.path}
+	for name, e := range r.header {
+		if !describesBody(name) {
+			short.header[name] = e
+		}
+	}
+	short.header[headerOmitted] = edit{after: []string{"true"}}
+	return short
+}
+
+func describesBody(name string) bool {
+	return strings.HasPrefix(name, "Content-") || name == "Trailer" || strings.HasPrefix(name, http.TrailerPrefix)
 }
 
 // recorder is the http.ResponseWriter that a handler gets. It has no Unwrap,
 // since nothing may reach the client past it.
 type recorder struct {
 	response
-	outer, current http.Header
+	conn *http.ResponseController
+
+	// current is the handler's. base is what it was at the start, and then at the status.
+	base, current http.Header
+
+	declared int // the Content-Length, until a write passes it
 }
 
 func newRecorder(w http.ResponseWriter) *recorder {
-	return &recorder{outer: w.Header(), current: w.Header().Clone()}
+	base := traceable(w.Header())
+	return &recorder{conn: http.NewResponseController(w), base: base, current: base.Clone()}
 }
 
 func (r *recorder) Header() http.Header { return r.current }
 
 func (r *recorder) WriteHeader(status int) {
-	if status < 100 || status > 999 {
+	switch {
+	case r.status != 0:
+	case status < 100 || status > 999:
 		// As net/http would, but before the status is stored for every retry.
 		panic(fmt.Sprintf("idempotency: invalid WriteHeader code %d", status))
-	}
-	if r.status != 0 || status < http.StatusOK {
-		return
-	}
-	r.status, r.header = status, http.Header{}
-	for name, values := range r.current {
-		// A replay names the request that did the work.
-		if name == headerCorrelation || !slices.Equal(values, r.outer[name]) {
-			r.header[name] = slices.Clone(values)
-		}
-	}
-	for name := range r.outer {
-		if _, kept := r.current[name]; !kept {
-			r.header[name] = nil
-		}
+	case status >= http.StatusOK:
+		r.begin(status)
 	}
 }
 
+func (r *recorder) begin(status int) {
+	r.status, r.header = status, diff(r.base, r.current)
+	if id, ok := r.current[headerCorrelation]; ok {
+		// A replay names the request that did the work.
+		r.header[headerCorrelation] = edit{after: slices.Clone(id)}
+	}
+	r.base = r.current.Clone()
+	r.declared, _ = strconv.Atoi(r.current.Get("Content-Length")) // zero if there is none
+}
+
+func (r *recorder) implyStatus() {
+	if r.status == 0 {
+		r.implicit = true
+		r.begin(http.StatusOK)
+	}
+}
+
+// Write never fails. If it did so where the server's would, as after a 204, a
+// TxHandler that returns the error would lose its work.
 func (r *recorder) Write(p []byte) (int, error) {
-	r.WriteHeader(http.StatusOK)
+	r.implyStatus()
+	switch end := len(r.body) + len(p); {
+	case len(r.cuts) == 0:
+		r.cuts = append(r.cuts, cut{at: end})
+	case r.declared > 0 && end > r.declared:
+		// The server refuses this write, and sends the earlier ones.
+		r.cuts, r.declared = append(r.cuts, cut{at: len(r.body)}), 0
+	}
 	r.body = append(r.body, p...)
 	return len(p), nil
 }
 
-// Flush implements http.Flusher, and sends nothing.
-func (r *recorder) Flush() { r.WriteHeader(http.StatusOK) }
-
-// encodeWithin returns r in at most limit bytes if it can, giving up first the
-// body and then the headers. It reports whether all of r is there.
-func (r *response) encodeWithin(limit int) (data []byte, whole bool) {
-	if len(r.body) <= limit {
-		if data = r.encode(); len(data) <= limit {
-			return data, true
-		}
+// Flush implements http.Flusher, and sends nothing yet.
+func (r *recorder) Flush() {
+	r.implyStatus()
+	if !slices.ContainsFunc(r.cuts, func(c cut) bool { return c.flush }) {
+		r.cuts = append(r.cuts, cut{at: len(r.body), flush: true})
 	}
-	short := response{status: r.status, header: r.header.Clone()}
-	maps.DeleteFunc(short.header, func(name string, _ []string) bool { return strings.HasPrefix(name, "Content-") })
-	short.header.Set(headerOmitted, "true")
-	if data = short.encode(); len(data) > limit {
-		short.header = http.Header{headerOmitted: {"true"}}
-		data = short.encode()
-	}
-	return data, false
 }
 
-// responseFormat is the first byte of a stored response. Varints follow: the
-// status, the number of headers, and for each its name, the number of its values
-// and the values, every string behind its length. The rest is the body.
-const responseFormat = 1
+// These serve http.ResponseController, and send nothing.
 
-func (r *response) encode() []byte {
-	data := append(make([]byte, 0, 256+len(r.body)), responseFormat)
-	number := func(n int) { data = binary.AppendUvarint(data, uint64(n)) }
-	text := func(s string) {
-		number(len(s))
-		data = append(data, s...)
-	}
-	number(r.status)
-	number(len(r.header))
-	for name, values := range r.header {
-		text(name)
-		number(len(values))
-		for _, value := range values {
-			text(value)
-		}
-	}
-	return append(data, r.body...)
-}
+func (r *recorder) SetReadDeadline(t time.Time) error  { return r.conn.SetReadDeadline(t) }
+func (r *recorder) SetWriteDeadline(t time.Time) error { return r.conn.SetWriteDeadline(t) }
+func (r *recorder) EnableFullDuplex() error            { return r.conn.EnableFullDuplex() }
 
-var errNotResponse = errors.New("the record does not hold an HTTP response")
-
-func decodeResponse(data []byte) (*response, error) {
-	data, ok := bytes.CutPrefix(data, []byte{responseFormat})
-	number := func(most int) int {
-		n, size := binary.Uvarint(data)
-		if ok = ok && size > 0 && n <= uint64(most); !ok {
-			return 0
-		}
-		data = data[size:]
-		return int(n)
-	}
-	text := func() string {
-		n := number(len(data))
-		if ok = ok && n <= len(data); !ok {
-			return ""
-		}
-		s := string(data[:n])
-		data = data[n:]
-		return s
-	}
-	r := &response{status: number(999), header: http.Header{}}
-	for range number(len(data)) {
-		name := text()
-		values := make([]string, number(len(data)))
-		for i := range values {
-			values[i] = text()
-		}
-		r.header[name] = values
-	}
-	if !ok || r.status < http.StatusOK {
-		return nil, errNotResponse
-	}
-	r.body = data
-	return r, nil
+// end returns the response of a handler that has returned.
+func (r *recorder) end() *response {
+	r.implyStatus()
+	r.late = diff(r.base, r.current)
+	return &r.response
 }
