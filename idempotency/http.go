@@ -126,12 +126,14 @@ type exchange struct {
 	req  Request // with no key, the request is not recorded
 	body requestBody
 	last *response // from the handler's latest run
+
+	acceptEncoding string // taken early, since middleware that compresses may delete the header
 }
 
 // open reads the request, or answers it and returns nil. The body of a request
 // with no key is left unread unless alwaysRead is set.
 func (e *endpoint) open(w http.ResponseWriter, r *http.Request, alwaysRead bool) *exchange {
-	x := &exchange{endpoint: e, w: w, r: correlate(w, r, e.op.limits.NameBytes)}
+	x := &exchange{endpoint: e, w: w, r: correlate(w, r, e.op.limits.NameBytes), acceptEncoding: acceptEncoding(r)}
 	p := x.readKey()
 	if p == nil && (x.keyed() || alwaysRead) {
 		p = x.readBody()
@@ -212,7 +214,7 @@ func (x *exchange) handle(ctx context.Context, handler func(http.ResponseWriter,
 	x.last = nil
 	rec, r := newRecorder(x.w), x.request(ctx)
 	defer x.removeFiles(r)
-	rec.path = sentPath(r)
+	rec.path, rec.acceptEncoding = sentPath(r), x.acceptEncoding
 	if err := handler(rec, r); err != nil {
 		return nil, err
 	}
@@ -239,6 +241,11 @@ func (x *exchange) finish(res Result[*response], err error) {
 		x.w.Header().Set(HeaderReplayed, "true")
 	}
 	switch {
+	case res.Value != nil && res.Replayed:
+		if err := res.Value.replay(x.w, x.r, x.op.limits.PayloadBytes); err != nil {
+			x.op.Log.WarnContext(x.r.Context(), "idempotency: a response was replayed without its body, whose coding the retry does not accept",
+				"operation", x.op.name, "key", x.req.Key, "error", err)
+		}
 	case res.Value != nil: // even if unrecorded, it says what happened
 		res.Value.send(x.w)
 	case x.last != nil && !errors.Is(err, ErrLockLost) && (errors.Is(err, errNotFinal) || errors.Is(err, errRefusal)):
