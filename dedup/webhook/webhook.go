@@ -7,6 +7,7 @@ package webhook
 
 import (
 	"cmp"
+	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -65,6 +66,8 @@ type Handler struct {
 	format format
 	keys   [][]byte
 	handle onceward.Handler
+	bounds bounds
+	held   *heldEvents
 }
 
 // New returns a handler that verifies each POST and passes its body to handle,
@@ -75,8 +78,13 @@ type Handler struct {
 // is marked [onceward.RetryAfter] or [onceward.Unavailable], 400 if it matches
 // [onceward.ErrInvalid], 422 if it is marked [onceward.Permanent], and otherwise
 // 500. Its text is logged, and is sent only in a 400.
+//
+// If the sender hangs up, handle's context lasts until the request's deadline,
+// or with none for 30 seconds more. In place of a 503 that nobody would hear,
+// the event is then held in memory and passed to handle again, for up to two
+// hours and perhaps after ServeHTTP has returned.
 func New(handle onceward.Handler, cfg Config) (*Handler, error) {
-	h := &Handler{cfg: cfg, handle: handle}
+	h := &Handler{cfg: cfg, handle: handle, bounds: defaultBounds, held: &heldEvents{}}
 	if err := h.configure(); err != nil {
 		return nil, fmt.Errorf("webhook: %w", err)
 	}
@@ -116,21 +124,47 @@ func (h *Handler) configure() error {
 // ServeHTTP implements [http.Handler].
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	m, p := h.verify(w, r)
-	if p == nil {
-		p = problemFor(h.handle(onceward.CausedBy(r.Context(), m), m))
-	}
-	if p == nil {
-		w.Header().Set("Content-Type", "application/json")
-		_, _ = io.WriteString(w, `{"status":"received"}`+"\n") // fails only if the sender has gone
+	if p != nil {
+		// Anyone can cause a refusal, so only the handler's failures are warnings.
+		h.cfg.Logger.DebugContext(r.Context(), "webhook: refused", "topic", h.cfg.Topic, "status", p.status, "reason", p.detail)
+		p.write(w)
 		return
 	}
-	// Anyone can cause a refusal, so only the handler's failures are warnings.
-	if p.cause != nil {
-		h.cfg.Logger.WarnContext(r.Context(), "webhook: not handled", "topic", m.Topic, "id", m.ID, "status", p.status, "error", p.cause)
-	} else {
-		h.cfg.Logger.DebugContext(r.Context(), "webhook: refused", "topic", h.cfg.Topic, "status", p.status, "reason", p.detail)
+	ctx := onceward.CausedBy(r.Context(), m)
+	tryTime := h.tryTime(ctx)
+	if p = h.deliver(ctx, m); p == nil {
+		received(w)
+		return
 	}
-	p.write(w)
+	h.cfg.Logger.WarnContext(ctx, "webhook: not handled", "topic", m.Topic, "id", m.ID, "status", p.status, "error", p.cause)
+	switch gone := errors.Is(ctx.Err(), context.Canceled); {
+	case gone && p.retryable():
+		// The answer is still written, since a server's BaseContext may be what ended.
+		if p = h.redeliver(ctx, m, tryTime, p); p == nil {
+			received(w)
+			return
+		}
+		p.write(w)
+	case gone:
+		h.reportLost(ctx, m, p.cause)
+		p.write(w)
+	default:
+		if p.write(w); p.retryable() && !flushed(w) {
+			h.redeliver(ctx, m, tryTime, p)
+		}
+	}
+}
+
+func received(w http.ResponseWriter) {
+	w.Header().Set("Content-Type", "application/json")
+	_, _ = io.WriteString(w, `{"status":"received"}`+"\n") // fails only if the sender has gone
+}
+
+// flushed reports false if the answer is known not to have left, as after the
+// server's WriteTimeout.
+func flushed(w http.ResponseWriter) bool {
+	err := http.NewResponseController(w).Flush()
+	return err == nil || errors.Is(err, http.ErrNotSupported)
 }
 
 // verify returns the message that r carries, or the reason to refuse it.
