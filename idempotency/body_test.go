@@ -189,6 +189,7 @@ func TestContentThatOuterMiddlewareTookIsRefused(t *testing.T) {
 					require.Equal(t, 500, got.Status)
 					require.Contains(t, got.Body, "read the request body")
 					require.Contains(t, g.log.String()[logged:], "outer middleware has read or closed")
+					require.Equal(t, 500, post("/", frame(body), "Content-Type", contentType, "Expect", "100-continue").Status, "after 100 Continue")
 					require.Equal(t, 200, post("/", frame(body), "Content-Type", contentType, "Idempotency-Key", "").Status, "with no key")
 				})
 			})

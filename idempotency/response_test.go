@@ -116,7 +116,7 @@ func TestAResponseAndItsReplayAreWhatTheHandlerSendsUnwrapped(t *testing.T) {
 			{name: "a body after 204", handler: inTurn(status(204), write(page))},
 			{name: "a body after 304", handler: inTurn(set("Content-Type", "text/html"), set("Etag", `"1"`), status(304), write(page))},
 			{name: "writes past Content-Length", handler: inTurn(set("Content-Length", "2"), write("a"), write("b"), write("c"))},
-			{name: "a final refusal", handler: inTurn(add("Vary", "Accept"), func(w http.ResponseWriter, _ *http.Request) { http.Error(w, "no", 402) })},
+			{name: "a final refusal", handler: inTurn(add("Vary", "Accept"), status(402), write("no"))},
 			{name: "an error that is not stored", handler: inTurn(set("Trailer", "Sum"), status(500), set("Sum", "1"))},
 			{name: "a write deadline", handler: func(w http.ResponseWriter, _ *http.Request) {
 				fmt.Fprint(w, http.NewResponseController(w).SetWriteDeadline(time.Time{}))
