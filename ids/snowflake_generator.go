@@ -42,6 +42,11 @@ type SnowflakeGenerator struct {
 // which no other running generator may have. See [NodeFromEnv] and
 // [NodeFromHostname].
 func NewSnowflakeGenerator(node int, cfg SnowflakeConfig) (*SnowflakeGenerator, error) {
+	return newSnowflakeGenerator(node, cfg, time.Now)
+}
+
+// newSnowflakeGenerator takes the time of day from now, which a test can step.
+func newSnowflakeGenerator(node int, cfg SnowflakeConfig, now func() time.Time) (*SnowflakeGenerator, error) {
 	if node < 0 || node > MaxNode {
 		return nil, check.Invalid("ids: the node id is %d, and must be from 0 to %d", node, MaxNode)
 	}
@@ -50,7 +55,7 @@ func NewSnowflakeGenerator(node int, cfg SnowflakeConfig) (*SnowflakeGenerator, 
 	}
 	// The node's last generator may have been at work in this millisecond.
 	time.Sleep(time.Millisecond)
-	start := time.Now().UnixMilli()
+	start := now().UnixMilli()
 	if cfg.After != 0 {
 		start = max(start, cfg.After.Time().UnixMilli()+1)
 	}
