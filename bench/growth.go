@@ -20,6 +20,8 @@ func growthScenarios() []scenario {
 		crowded("delayed", drainRate(openOnceward, 1000), delayedMessages),
 		crowded("waiting-sagas", oncewardProcess, waitingSagas, waitingTimeouts),
 		crowded("saga-among-waiting", oncewardSaga, waitingSagas, waitingTimeouts),
+		besideBlocked("blocked", 0),
+		besideBlocked("blocked-retried", 101),
 		{name: "open-transaction", unit: "per_s", rounds: 1, subjects: []subject{{"onceward", underOpenTransaction}}},
 		{name: "relays", unit: "per_s", rounds: 3, targets: []target{{"four", 1, []string{"one"}}}, subjects: []subject{
 			{"one", manyRelays(1)},
