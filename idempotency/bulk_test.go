@@ -48,14 +48,14 @@ func TestAKeyWithNoLockStillTakesEffectOnce(t *testing.T) {
 
 		// The import is overtaken while its work runs.
 		res, err := op.DoTx(ctx, tx.Tx, request("a"), func(ctx context.Context, tx testdb.Tx) (string, []onceward.Message, error) {
-			return "second", nil, cmp.Or(insert(ctx, tx, "twice"), second(op.Do(t.Context(), request("a"), answer("first"))))
+			return "second", nil, cmp.Or(insert(ctx, tx, "twice"), second(op.Do(t.Context(), request("a"), answering("first"))))
 		})
 		require.NoError(t, err)
 		assert.Equal(t, first, res)
 
 		// The import overtakes.
 		res, err = op.Do(ctx, request("b"), func(ctx context.Context, own testdb.Tx) (string, []onceward.Message, error) {
-			return "second", nil, cmp.Or(insert(ctx, own, "twice over"), second(op.DoTx(t.Context(), tx.Tx, request("b"), answer("first"))), tx.Commit(ctx))
+			return "second", nil, cmp.Or(insert(ctx, own, "twice over"), second(op.DoTx(t.Context(), tx.Tx, request("b"), answering("first"))), tx.Commit(ctx))
 		})
 		require.NoError(t, err)
 		assert.Equal(t, first, res)
@@ -63,6 +63,6 @@ func TestAKeyWithNoLockStillTakesEffectOnce(t *testing.T) {
 	})
 }
 
-func answer(value string) idempotency.Work[string, testdb.Tx] {
+func answering(value string) idempotency.Work[string, testdb.Tx] {
 	return func(context.Context, testdb.Tx) (string, []onceward.Message, error) { return value, nil, nil }
 }
