@@ -123,6 +123,11 @@ func (b backend) Discard(ctx context.Context, group, id string) error {
 	return found(b.run(ctx, discardScript, group, id, lease.NewOwner()))
 }
 
+func (b backend) Keep(ctx context.Context, m marks.Mark, message onceward.Message, delay time.Duration) error {
+	_, err := b.run(ctx, keepScript, m.Group, m.ID, "", millis(m.Retention), millis(delay), marks.PackHead(message), string(message.Payload))
+	return err
+}
+
 func (b backend) NextReplay(ctx context.Context, group string) (*marks.Replay, error) {
 	first, err := within(ctx, func() ([]string, error) { return b.client.ZRange(ctx, b.key(group, "replays"), 0, 0).Result() })
 	if err != nil || len(first) == 0 {

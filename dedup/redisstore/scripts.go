@@ -62,6 +62,13 @@ if ARGV[7] ~= '' then redis.call('HSET', mark, 'error', ARGV[7]) end
 keep(delay + retention)
 return {'ok'}`)
 
+	keepScript = redis.NewScript(prelude + `
+if state and state ~= 'running' and state ~= 'retrying' or redis.call('EXISTS', letter) == 1 then return {} end
+redis.call('HSET', letter, 'head', ARGV[5], 'payload', ARGV[6], 'retention', ARGV[3])
+redis.call('ZADD', replays, text(now + tonumber(ARGV[4])), id)
+redis.call('PERSIST', mark)
+return {'ok'}`)
+
 	getScript = redis.NewScript(prelude + `
 local head, payload = unpack(redis.call('HMGET', letter, 'head', 'payload'))
 if not head then return {} end

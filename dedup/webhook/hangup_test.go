@@ -18,6 +18,7 @@ import (
 	"github.com/onceward/onceward/dedup"
 	"github.com/onceward/onceward/dedup/webhook"
 	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/store"
 )
 
 var errFailed = errors.New("failed")
@@ -124,11 +125,34 @@ func TestAnEventWhoseSenderHangsUpIsAppliedOrParked(t *testing.T) {
 				hook.SetTryTime(cmp.Or(tt.tryTime, testdb.Patience))
 				hangUpOn(t, hook, tt.http2, started)
 				close(resume)
-				db.AwaitInt(t, 1, `SELECT (SELECT count(*) FROM {events}) + (SELECT count(*) FROM {dedup_parked})`)
-				require.Equal(t, tt.parked, db.Int(t, `SELECT count(*) FROM {dedup_parked}`))
+				db.AwaitInt(t, 1, `SELECT (SELECT count(*) FROM {events}) + (SELECT count(*) FROM {dedup_parked} WHERE due_at IS NULL)`)
+				require.Equal(t, tt.parked, db.Int(t, `SELECT count(*) FROM {dedup_parked} WHERE due_at IS NULL`))
 			})
 		})
 	}
+}
+
+func TestAnotherProcessFinishesAnEventWhoseSenderHasGone(t *testing.T) {
+	t.Parallel()
+	testdb.Each(t, func(t *testing.T, db *testdb.DB) {
+		// This process would try again only after it has stopped holding events.
+		hook, started, resume := slowConsumer(t, db, dedup.Config{}, firstReturns(onceward.RetryAfter(3*time.Hour, errFailed)))
+		hook.SetTryTime(testdb.Patience)
+		s := hangUpOn(t, hook, false, started)
+		close(resume)
+		s.Close()
+
+		later, got := db.Reopen(t, store.Config{}), make(chan string, 1)
+		later.Core().Advance(3 * time.Hour)
+		consumer, err := dedup.NewConsumer(later.Store, "hooks", func(_ context.Context, _ testdb.Tx, m onceward.Message) error {
+			got <- string(m.Payload)
+			return nil
+		}, dedup.Config{})
+		require.NoError(t, err)
+		testdb.Start(t, consumer.Run)
+		require.Equal(t, "event", testdb.Receive(t, got))
+		db.AwaitInt(t, 0, `SELECT count(*) FROM {dedup_parked}`)
+	})
 }
 
 func TestShutdownWaitsForAnEventWhoseSenderHasGone(t *testing.T) {

@@ -118,7 +118,7 @@ func (d *redelivery) end(ctx context.Context) {
 }
 
 func (h *Handler) reportLost(ctx context.Context, m onceward.Message, err error) {
-	h.cfg.Logger.ErrorContext(ctx, "webhook: an event is neither applied nor parked, and its sender has gone: have it sent again",
+	h.cfg.Logger.ErrorContext(ctx, "webhook: an event whose sender has gone is no longer held: unless its consumer has stored it, have it sent again",
 		"topic", m.Topic, "id", m.ID, "error", err)
 }
 

@@ -15,11 +15,13 @@ import (
 	"log/slog"
 	"net/http"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/check"
 	"github.com/onceward/onceward/internal/compat"
+	"github.com/onceward/onceward/internal/consume"
 )
 
 // Config describes one sender. Only Secrets is required.
@@ -82,7 +84,8 @@ type Handler struct {
 // If the sender hangs up, handle's context lasts until the request's deadline,
 // or with none for 30 seconds more. In place of a 503 that nobody would hear,
 // the event is then held in memory and passed to handle again, for up to two
-// hours and perhaps after ServeHTTP has returned.
+// hours and perhaps after ServeHTTP has returned. A dedup consumer also stores
+// it, so that its Run finishes the job if this process exits.
 func New(handle onceward.Handler, cfg Config) (*Handler, error) {
 	h := &Handler{cfg: cfg, handle: handle, bounds: defaultBounds, held: &heldEvents{}}
 	if err := h.configure(); err != nil {
@@ -130,14 +133,16 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		p.write(w)
 		return
 	}
-	ctx := onceward.CausedBy(r.Context(), m)
+	var unheard atomic.Bool // the sender is there, and could not be answered
+	gone := func() bool { return errors.Is(r.Context().Err(), context.Canceled) || unheard.Load() }
+	ctx := consume.WithSender(onceward.CausedBy(r.Context(), m), gone)
 	tryTime := h.tryTime(ctx)
 	if p = h.deliver(ctx, m); p == nil {
 		received(w)
 		return
 	}
 	h.cfg.Logger.WarnContext(ctx, "webhook: not handled", "topic", m.Topic, "id", m.ID, "status", p.status, "error", p.cause)
-	switch gone := errors.Is(ctx.Err(), context.Canceled); {
+	switch gone := gone(); {
 	case gone && p.retryable():
 		// The answer is still written, since a server's BaseContext may be what ended.
 		if p = h.redeliver(ctx, m, tryTime, p); p == nil {
@@ -150,6 +155,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		p.write(w)
 	default:
 		if p.write(w); p.retryable() && !flushed(w) {
+			unheard.Store(true)
 			h.redeliver(ctx, m, tryTime, p)
 		}
 	}

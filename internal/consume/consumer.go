@@ -149,6 +149,9 @@ func (c *Consumer) deliver(ctx context.Context, m onceward.Message, refusal erro
 	if r.err != nil {
 		c.report(ctx, d, r)
 	}
+	if !r.settled() {
+		c.keep(ctx, d, r)
+	}
 	return r
 }
 

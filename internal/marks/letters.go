@@ -109,6 +109,20 @@ func (t Table) unpark(ctx context.Context, group, id, onMark, onLetter string) e
 	return err
 }
 
+// Keep implements Backend.
+func (t Table) Keep(ctx context.Context, m Mark, message onceward.Message, delay time.Duration) error {
+	defer t.Core.Wake(ctx, replaySubject)
+	args := []any{m.ID, m.Group, m.Retention.Microseconds(), PackHead(message), payloadOf(message), delay.Microseconds()}
+	return t.Core.Run(ctx, engine.Statement{SQL: keepSQL, Args: args})
+}
+
+func payloadOf(m onceward.Message) []byte {
+	if m.Payload == nil {
+		return []byte{} // nil would be NULL
+	}
+	return m.Payload
+}
+
 // NextReplay implements Backend.
 func (t Table) NextReplay(ctx context.Context, group string) (next *Replay, err error) {
 	err = t.Core.Query(ctx, engine.Statement{SQL: nextReplaySQL, Args: []any{group}, Row: func(row engine.Row) error {

@@ -56,7 +56,8 @@ type Settlement struct {
 	Message  onceward.Message // kept if it is parked
 }
 
-// Replay is a dead letter that an operator has asked to have run again.
+// Replay is a stored message that is to be run: a dead letter that an operator has
+// released, or one whose sender has gone.
 type Replay struct {
 	Message onceward.Message
 	Wait    time.Duration // until it is due
@@ -73,6 +74,10 @@ type Backend interface {
 
 	// Settle ends the lease, and reports false if its owner has lost it.
 	Settle(ctx context.Context, m Mark, s Settlement) (bool, error)
+
+	// Keep stores a message as a replay that is due after delay, unless it is
+	// stored already or its mark is final.
+	Keep(ctx context.Context, m Mark, message onceward.Message, delay time.Duration) error
 
 	// List returns a page of a group's dead letters, or with no group of all.
 	List(ctx context.Context, group string, page onceward.Page) ([]onceward.DeadLetter, string, error)

@@ -35,6 +35,11 @@ const (
 		SELECT id, consumer_group, $4, $5, $6 FROM {dedup_marks}
 		WHERE` + thisMessage + `AND owner = $3 AND state = 'parked'` + onConflict + `UPDATE SET due_at = NULL, retention = excluded.retention`
 
+	// A replay whose mark becomes final meanwhile is a duplicate, and is dropped.
+	keepSQL = `INSERT INTO {dedup_parked} (id, consumer_group, retention, head, payload, due_at)
+		SELECT CAST($1 AS text), CAST($2 AS text), $3, $4, $5, {after $6} WHERE NOT EXISTS (
+			SELECT 1 FROM {dedup_marks} AS m WHERE id = CAST($1 AS text) AND consumer_group = CAST($2 AS text) AND NOT` + open + `)` + onConflict + `NOTHING`
+
 	// A mark whose message is still kept is pending, whatever its expiry.
 	pruneSQL = `DELETE FROM {dedup_marks} WHERE (id, consumer_group) IN (
 		SELECT id, consumer_group FROM {dedup_marks} AS m WHERE expires_at <= {now}

@@ -112,11 +112,7 @@ func (t Table) SettleUnleased(ctx context.Context, m Mark, s Settlement, spent i
 	var expiry, due any
 	var park engine.Statement
 	if s.State == Parked {
-		payload := s.Message.Payload
-		if payload == nil {
-			payload = []byte{} // nil would be NULL
-		}
-		park = engine.Statement{SQL: parkSQL, Args: []any{m.ID, m.Group, m.Owner, m.Retention.Microseconds(), PackHead(s.Message), payload}}
+		park = engine.Statement{SQL: parkSQL, Args: []any{m.ID, m.Group, m.Owner, m.Retention.Microseconds(), PackHead(s.Message), payloadOf(s.Message)}}
 	} else {
 		expiry = s.Delay.Microseconds() + m.Retention.Microseconds()
 	}
