@@ -24,9 +24,8 @@ type cursor struct {
 // it is prepared, so it might be any of the writers that are waited for.
 const preparedWriter = "prepared"
 
-// probed records that top was committed, and that writers were the
-// transactions with a seq in hand, and drawn the last seq given out, at some
-// moment after that.
+// probed records that top was committed, that drawn was then the last seq given
+// out, and that writers were the transactions with a seq in hand after that.
 func (c *cursor) probed(top, drawn int64, writers []string) {
 	c.highest, c.drawn = max(c.highest, top), drawn
 	top = min(top, drawn) // rows from before the sequence was set back settle nothing

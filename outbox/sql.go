@@ -81,15 +81,15 @@ func readHeldSQL(seqs string) string {
 }
 
 // probeSQL returns the highest seq above $2 or else $2, the transactions that
-// are enqueueing, the last seq drawn, when the next held row of each kind is
-// due, and the time.
+// are enqueueing, the last seq drawn before those were listed, when the next
+// held row of each kind is due, and the time.
 func probeSQL(writers, drawn, seqs string) string {
 	due := func(outage string) string {
 		return `(SELECT due_at FROM {outbox_held} WHERE outage = ` + outage + ` AND due_at IS NOT NULL
 			AND ` + mine + ` AND seq NOT IN ` + seqs + ` ORDER BY due_at LIMIT 1)`
 	}
-	return `SELECT top, ` + writers + `, ` + drawn + `, ` + due("false") + `, ` + due("true") + `, {now}
-	FROM (SELECT coalesce(max(seq), $2) AS top FROM {outbox} WHERE seq > $2) t`
+	return `SELECT top, ` + writers + `, drawn, ` + due("false") + `, ` + due("true") + `, {now}
+	FROM (SELECT coalesce(max(seq), $2) AS top, ` + drawn + ` AS drawn FROM {outbox} WHERE seq > $2) t`
 }
 
 // displaceSQL moves aside the held rows whose seqs are wanted by these rows of the

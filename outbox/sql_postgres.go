@@ -3,13 +3,13 @@ package outbox
 import "github.com/onceward/onceward/internal/engine"
 
 // A transaction that has drawn a seq holds this lock on the sequence until it
-// ends, and no other transaction does. The CASE reads the locks after top, and
+// ends, and so does a probe. The CASE reads the locks after top, and
 // only when some seq is not yet settled.
 const postgresWriters = `CASE WHEN top > $3 THEN (
 	SELECT coalesce(string_agg(CASE WHEN pid IS NULL THEN '` + preparedWriter + `' ELSE virtualtransaction END, ' '), '')
 	FROM pg_locks
 	WHERE locktype = 'relation' AND mode = 'RowExclusiveLock' AND relation = '{outbox_seq}'::regclass
-		AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
+		AND pid IS DISTINCT FROM pg_backend_pid() AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
 	) ELSE '' END`
 
 // A role may insert with no right to read the sequence. Then it never seems to go back.
