@@ -25,7 +25,7 @@ var dialects = map[engine.Dialect]*dialect{
 				Args: []any{created, done, failed, took, ids, groups, topics, correlations, failures},
 			}}
 		},
-		summarize: summarizeSQL(`(date_part('epoch', done_at - created_at) * 1e6)::bigint`),
+		summarize: summarizeSQL(`(date_part('epoch', done_at - created_at) * 1e6)::bigint`, `floor(100 * ln(CAST(1 + micros AS double precision)))`),
 	},
 	engine.SQLite: {
 		upsert: func(rows []*row) []engine.Statement {
@@ -36,7 +36,8 @@ var dialects = map[engine.Dialect]*dialect{
 			}
 			return stmts
 		},
-		summarize: summarizeSQL(`done_at - created_at`),
+		// By the first three digits, since SQLite may be built without logarithms.
+		summarize: summarizeSQL(`done_at - created_at`, `length(micros), substr(micros, 1, 3)`),
 	},
 }
 
@@ -56,13 +57,13 @@ func upsertSQL(rows string) string {
 		WHERE ` + older + ` OR ` + doneSooner + ` OR ` + failedLast
 }
 
-// summarizeSQL sorts the lags of the last $1 microseconds into buckets that are
-// 1% wide, in one pass and with no sort of the rows. A row that is not done has
+// summarizeSQL sorts the lags of the last $1 microseconds into buckets that are at
+// most 1% wide, in one pass and with no sort of the rows. A row that is not done has
 // no bucket.
-func summarizeSQL(micros string) string {
+func summarizeSQL(micros, bucket string) string {
 	return `SELECT topic, consumer_group, count(*), count(failed_at), coalesce(max(micros), -1)
 		FROM (SELECT topic, consumer_group, failed_at, ` + micros + ` AS micros FROM {lag} WHERE created_at > {after $1}) l
-		GROUP BY topic, consumer_group, floor(100 * ln(CAST(1 + micros AS double precision)))`
+		GROUP BY topic, consumer_group, ` + bucket
 }
 
 const (
