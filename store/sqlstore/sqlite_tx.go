@@ -1,6 +1,7 @@
 package sqlstore
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -50,7 +51,7 @@ func (s sqlite) begin(ctx context.Context, pool *sql.DB, _ sql.IsolationLevel, l
 		<-s.turn
 		return nil, err
 	}
-	// database/sql rolls back when ctx ends, even if the callback never returns.
+	// The lock is given up when ctx ends, even if the callback never returns.
 	release := sync.OnceFunc(func() {
 		t.release()
 		<-s.turn
@@ -72,6 +73,7 @@ func beginWriting(ctx context.Context, pool *sql.DB, lent bool) (_ *sqliteTx, er
 	}
 	defer func() {
 		if err != nil {
+			err = cmp.Or(ctx.Err(), err)
 			t.release()
 		}
 	}()
@@ -80,7 +82,11 @@ func beginWriting(ctx context.Context, pool *sql.DB, lent bool) (_ *sqliteTx, er
 			return nil, err
 		}
 	}
-	if t.tx, err = t.conn.BeginTx(ctx, nil); err != nil {
+	// Only BEGIN ends with ctx. If database/sql rolled back by itself later, release
+	// could not wait for a statement that is running before it lifts the veto.
+	beginning, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	defer context.AfterFunc(ctx, cancel)()
+	if t.tx, err = t.conn.BeginTx(beginning, nil); err != nil {
 		return nil, err
 	}
 	// Before the first migration there is no such table, and creating it takes the lock.

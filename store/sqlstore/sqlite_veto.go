@@ -1,6 +1,7 @@
 package sqlstore
 
 import (
+	sqldriver "database/sql/driver"
 	"reflect"
 	"runtime"
 	"sync"
@@ -16,6 +17,9 @@ var vetoes sync.Map // weak.Pointer[byte] to *atomic.Bool
 // commitVeto returns a flag that, while it is set, turns every commit on a
 // driver's connection into a rollback. It does nothing if the driver has no commit hook.
 func commitVeto(conn any) *atomic.Bool {
+	if wrapper, ok := conn.(interface{ Raw() sqldriver.Conn }); ok { // as otelsql's
+		return commitVeto(wrapper.Raw())
+	}
 	v := reflect.ValueOf(conn)
 	register := v.MethodByName("RegisterCommitHook")
 	if v.Kind() != reflect.Pointer || !register.IsValid() || register.Type().NumIn() != 1 {

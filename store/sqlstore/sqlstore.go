@@ -33,7 +33,8 @@ func Postgres(pool *sql.DB, cfg store.Config) (*store.DB[*sql.Tx], error) {
 //
 // The DB takes over the commit hook of the pool's connections. SQLite ends a
 // transaction by itself after some errors, and the hook keeps a callback's later
-// statements from committing one by one.
+// statements from committing one by one. A wrapper around the driver hides the
+// hook, unless its connections have a method Raw that returns the driver's.
 func SQLite(pool *sql.DB, cfg store.Config) (*store.DB[*sql.Tx], error) {
 	return newDB(pool, sqlite{turn: make(chan struct{}, 1)}, cfg)
 }
