@@ -57,3 +57,16 @@ func TestALockIsTheSameHoweverTheSchemaIsFound(t *testing.T) {
 		})
 	}
 }
+
+func TestAWakeArrivesHoweverTheSchemaIsFound(t *testing.T) {
+	t.Parallel()
+	named := testdb.New(t, testdb.Pgx)
+	unnamed := named.BySearchPath(t)
+	for subject, dbs := range map[string][2]*testdb.DB{"to the named": {unnamed, named}, "to the unnamed": {named, unnamed}} {
+		watcher := dbs[1].Core().Watch(subject)
+		defer watcher.Close()
+		testdb.Receive(t, watcher.C()) // it is listening
+		dbs[0].Core().Wake(t.Context(), subject)
+		testdb.Receive(t, watcher.C())
+	}
+}

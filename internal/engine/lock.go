@@ -1,5 +1,10 @@
 package engine
 
+// FoundSchemaSQL is the schema in which the search path finds the library's tables,
+// or would create them.
+const FoundSchemaSQL = `coalesce((SELECT n.nspname FROM pg_class t JOIN pg_namespace n ON n.oid = t.relnamespace
+	WHERE t.oid = to_regclass('onceward_migrations')), current_schema(), '')::text`
+
 // Lock returns the statement that takes turns, until the transaction ends, on a
 // name within one of the library's tables. Every process on that table gets the
 // same lock, whether it names the schema or finds it by its search path.
@@ -15,9 +20,8 @@ func (c *Core) Lock(table, name string) Statement {
 		return Statement{SQL: `SELECT ` + lock + written + ` || $1::text, 0))`, Args: []any{name}}
 	}
 	// With no schema, the first release hashes the bare name. So both are taken.
-	schema := `(SELECT n.nspname FROM pg_class t JOIN pg_namespace n ON n.oid = t.relnamespace WHERE t.oid = ` + written + `::regclass)`
 	return Statement{
-		SQL:  `SELECT ` + lock + written + ` || $1::text, 0)), ` + lock + `'"' || ` + schema + ` || '".' || ` + written + ` || $1::text, 0))`,
+		SQL:  `SELECT ` + lock + written + ` || $1::text, 0)), ` + lock + `'"' || ` + FoundSchemaSQL + ` || '".' || ` + written + ` || $1::text, 0))`,
 		Args: []any{name},
 	}
 }

@@ -83,7 +83,7 @@ func (c *Core) scheduleLocked(subject string, n *notifier) {
 
 		ctx, cancel := context.WithTimeout(context.Background(), notifyTimeout)
 		defer cancel()
-		err := c.Query(ctx, Statement{SQL: `SELECT pg_notify($1, $2)`, Args: []any{notifyChannel, c.Schema + "/" + subject}})
+		err := c.Query(ctx, c.notify(subject))
 		if err != nil {
 			c.Log.Debug("onceward: other processes were not woken, and will poll", "error", err)
 		}
@@ -94,6 +94,16 @@ func (c *Core) scheduleLocked(subject string, n *notifier) {
 			c.scheduleLocked(subject, n)
 		}
 	})
+}
+
+// notify returns the statement that wakes other processes. Each listens under the
+// schema's name, and one that names none also under "", as the first release does.
+func (c *Core) notify(subject string) Statement {
+	sql := `SELECT pg_notify($1, $2)`
+	if c.Schema == "" {
+		sql += `, pg_notify($1, ` + FoundSchemaSQL + ` || $2)`
+	}
+	return Statement{SQL: sql, Args: []any{notifyChannel, c.Schema + "/" + subject}}
 }
 
 // signalLocked reports whether a watcher here does all of subject's work.
@@ -172,11 +182,14 @@ func (w *Watcher) Close() {
 func (c *Core) listen(ctx context.Context) {
 	backoff := onceward.Backoff{Initial: 100 * time.Millisecond, Max: 5 * time.Second}
 	for failures := 1; ; failures++ {
+		schema := c.Schema
 		err := c.conn.Listen(ctx, notifyChannel, func() {
-			failures = 1
+			if failures = 1; schema == "" {
+				_ = c.Query(ctx, Statement{SQL: `SELECT ` + FoundSchemaSQL, Row: Into(&schema)}) // or else polling finds their work
+			}
 			c.wakes.signalAll() // for wakes sent while nobody listened
 		}, func(payload string) {
-			if subject, ok := strings.CutPrefix(payload, c.Schema+"/"); ok {
+			if from, subject, _ := strings.Cut(payload, "/"); from == c.Schema || from == schema {
 				c.wakes.mu.Lock()
 				defer c.wakes.mu.Unlock()
 				c.wakes.signalLocked(subject)

@@ -72,7 +72,7 @@ func Up[Tx any](ctx context.Context, db *engine.DB[Tx]) error {
 			{SQL: `SET TRANSACTION ISOLATION LEVEL READ COMMITTED`},
 			// The second is the same lock for a process that finds the schema by its search path.
 			{SQL: `SELECT pg_advisory_xact_lock(hashtextextended('onceward migrate ' || $1::text, 0))`, Args: []any{c.Schema}},
-			{SQL: `SELECT pg_advisory_xact_lock(hashtextextended('onceward migrate ' || ` + schemaSQL + `, 0))`, Args: []any{c.Schema}},
+			{SQL: `SELECT pg_advisory_xact_lock(hashtextextended('onceward migrate ' || coalesce(nullif($1::text, ''), ` + engine.FoundSchemaSQL + `), 0))`, Args: []any{c.Schema}},
 			{
 				SQL:  `SELECT $1::text = '' OR EXISTS (SELECT FROM pg_namespace WHERE nspname = $1::text)`,
 				Args: []any{c.Schema}, Row: engine.Into(&hasSchema),
@@ -109,11 +109,6 @@ func Up[Tx any](ctx context.Context, db *engine.DB[Tx]) error {
 		return v.Err()
 	})
 }
-
-// schemaSQL is the schema $1, or else the one that has the tables or will get them.
-const schemaSQL = `coalesce(nullif($1::text, ''),
-	(SELECT n.nspname FROM pg_class t JOIN pg_namespace n ON n.oid = t.relnamespace WHERE t.oid = to_regclass('onceward_migrations')),
-	current_schema(), '')`
 
 var versionTable = map[engine.Dialect]string{
 	engine.Postgres: `CREATE TABLE IF NOT EXISTS {migrations} (version integer PRIMARY KEY, compatible_from integer NOT NULL, applied_at timestamptz NOT NULL)`,

@@ -147,16 +147,22 @@ func (db *DB) Via(t testing.TB, address string, cfg store.Config) *DB {
 	return other.Reopen(t, cfg)
 }
 
-// BySearchPath opens the same tables as a process would that names no schema.
-func (db *DB) BySearchPath(t testing.TB) *DB {
+// With is Reopen with a PostgreSQL setting on every connection.
+func (db *DB) With(t testing.TB, setting, value string) *DB {
 	t.Helper()
-	testenv.SkipIfPooled(t, "PgBouncer refuses a search path as a parameter of a connection")
+	testenv.SkipIfPooled(t, "PgBouncer refuses most settings as parameters of a connection")
 	address, err := url.Parse(db.URL)
 	require.NoError(t, err)
 	query := address.Query()
-	query.Set("search_path", db.Schema)
+	query.Set(setting, value)
 	address.RawQuery = query.Encode()
-	return (&DB{Backend: db.Backend, URL: address.String()}).Reopen(t, store.Config{})
+	return db.Via(t, address.String(), store.Config{})
+}
+
+// BySearchPath opens the same tables as a process would that names no schema.
+func (db *DB) BySearchPath(t testing.TB) *DB {
+	t.Helper()
+	return (&DB{Backend: db.Backend, URL: db.URL}).With(t, "search_path", db.Schema)
 }
 
 // Reopen opens the same tables through a new pool, as another process would.
