@@ -16,6 +16,7 @@ import (
 	"github.com/onceward/onceward/internal/testdb"
 	"github.com/onceward/onceward/internal/testenv"
 	"github.com/onceward/onceward/internal/testredis"
+	"github.com/onceward/onceward/outbox"
 	"github.com/onceward/onceward/store"
 )
 
@@ -303,4 +304,49 @@ func TestAMessageThatKeepsBreakingItsBatchsCommitIsFoundAndParked(t *testing.T) 
 		_, err = dedup.NewDeadLetters(db.Store).Get(t.Context(), "g", "b")
 		require.NoError(t, err)
 	})
+}
+
+func TestADatabaseThatAnswersButTakesNoWritesParksNothing(t *testing.T) {
+	t.Parallel()
+	failInserts := func(table, state string) func(*testing.T, *testdb.DB) *testdb.DB {
+		return func(t *testing.T, db *testdb.DB) *testdb.DB {
+			db.Exec(t, `CREATE FUNCTION {fail}() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE USING ERRCODE = '`+state+`'; END $$`)
+			db.Exec(t, `CREATE TRIGGER fail BEFORE INSERT ON `+table+` EXECUTE FUNCTION {fail}()`)
+			return db
+		}
+	}
+	for _, tt := range []struct {
+		name, deliveries string
+		broken           func(*testing.T, *testdb.DB) *testdb.DB
+	}{
+		{"the disk is full for the outbox", "aaaa", failInserts("{outbox}", "53100")},
+		{"the outbox is locked", "aaaa", failInserts("{outbox}", "55P03")},
+		{"the disk is full for every message's own write", "abababab", failInserts("{effects}", "53100")},
+		{"it only reads", "aaaa", func(t *testing.T, db *testdb.DB) *testdb.DB { return db.With(t, "default_transaction_read_only", "on") }},
+		{"the outbox's sequence is behind its table", "a", func(t *testing.T, db *testdb.DB) *testdb.DB {
+			db.Exec(t, `INSERT INTO {outbox} (created_at, shard, id, topic, key, correlation_id, envelope, payload)
+				SELECT {now}, 0, '', '', '', '', '', '' FROM generate_series(1, 100)`)
+			db.Exec(t, `SELECT setval('{outbox_seq}', 1, false)`)
+			return db
+		}},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			t.Parallel()
+			db := testdb.New(t, testdb.Pgx)
+			withEffects(t, db)
+			broken := tt.broken(t, db).Store
+			c, err := sqlForms["leased"](db, "g", func(ctx context.Context, m onceward.Message) error {
+				return broken.InTx(ctx, func(ctx context.Context, tx testdb.Tx) error {
+					if err := effect(ctx, tx, m); err != nil {
+						return err
+					}
+					return outbox.New(broken).Enqueue(ctx, tx, m)
+				})
+			}, dedup.Config{MaxAttempts: 1, Backoff: atOnce})
+			require.NoError(t, err)
+			for _, id := range tt.deliveries {
+				require.ErrorIs(t, c.Handle(t.Context(), message(string(id))), onceward.ErrUnavailable)
+			}
+		})
+	}
 }

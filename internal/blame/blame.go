@@ -163,6 +163,7 @@ func overran(ctx context.Context, t Try, mark Cause) Finding {
 // diagnose judges a try that looks as it would in an outage.
 func (j *Judge) diagnose(ctx context.Context, t Try, mark Cause, s *Symptom) Finding {
 	refused := mark == Refusal && !s.MayHaveCommitted
+	s.Store.report(t.Work, s)
 	streak := j.streaks.extend(t.Work, s.Store)
 	if !refused && streak <= freeSymptoms || !s.Store.serves(ctx) || !t.Began.IsZero() && s.Store.failedSince(t.Began) {
 		return Finding{Outage, t.Err}

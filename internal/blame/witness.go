@@ -2,6 +2,7 @@ package blame
 
 import (
 	"context"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -18,6 +19,12 @@ type Symptom struct {
 
 	// MayHaveCommitted says that it was the reply to COMMIT that was lost.
 	MayHaveCommitted bool
+
+	// Shortage says that the server lacked disk or memory. It can lack them for
+	// everyone, and still answer a probe.
+	Shortage bool
+
+	reported sync.Once // one judge's work may run inside another's
 }
 
 func (s *Symptom) Error() string { return s.Err.Error() }
@@ -34,6 +41,7 @@ type Witness struct {
 	probe   func(context.Context)
 	answers atomic.Int64
 	failed  atomic.Pointer[time.Time]
+	short   atomic.Pointer[string] // the last work to meet a shortage
 }
 
 // NewWitness returns a witness. probe sends a statement, whose outcome it reports
@@ -45,6 +53,17 @@ func (w *Witness) Answered() { w.answers.Add(1) }
 
 // Failed records that the database was down, or could not serve one.
 func (w *Witness) Failed() { w.failed.Store(new(time.Now())) }
+
+// report records that work showed s. A shortage that other work met too is an outage.
+func (w *Witness) report(work string, s *Symptom) {
+	if s.Shortage {
+		s.reported.Do(func() {
+			if last := w.short.Swap(&work); last != nil && *last != work {
+				w.Failed()
+			}
+		})
+	}
+}
 
 func (w *Witness) failedSince(t time.Time) bool {
 	failed := w.failed.Load()

@@ -51,10 +51,19 @@ func New[Tx any](driver Driver[Tx], cfg Config) (*DB[Tx], error) {
 	}
 	c := &Core{Hooks: cfg.Hooks, Dialect: driver.Dialect(), Schema: cfg.Schema, Limits: cfg.Limits, conn: driver}
 	c.macros.Store(&macros{})
-	c.Witness = blame.NewWitness(func(ctx context.Context) {
-		_ = c.Query(ctx, Statement{SQL: `SELECT 1`}) // Query tells the witness
-	})
+	c.Witness = blame.NewWitness(c.probe)
 	return &DB[Tx]{core: c, driver: driver}, nil
+}
+
+// probe asks whether the database is up and takes writes. Query tells the witness.
+func (c *Core) probe(ctx context.Context) {
+	readOnly, sql := false, `SELECT false`
+	if c.Dialect == Postgres {
+		sql = `SELECT current_setting('transaction_read_only')::boolean`
+	}
+	if c.Query(ctx, Statement{SQL: sql, Row: Into(&readOnly)}) == nil && readOnly {
+		c.Witness.Failed()
+	}
 }
 
 // Run commits the statements together, at READ COMMITTED whatever the

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/blame"
@@ -52,13 +54,13 @@ func (c *Core) explain(ctx context.Context, err error) error {
 		return nil
 	}
 	fault, err := c.classifyIn(ctx, err)
-	if fault == Disconnected || fault == Shortage {
+	if fault == Disconnected || fault == Shortage || fault == ReadOnly {
 		c.Witness.Failed()
 	}
 	switch {
 	case fault == MissingTable:
 		return fmt.Errorf("%w: %w", ErrNotMigrated, err)
-	case fault == Disconnected, fault == Shortage, fault == Expired, fault == TimedOut, errors.Is(err, ErrCommitUnknown):
+	case slices.Contains([]Fault{Disconnected, Shortage, ReadOnly, Exhausted, Expired, TimedOut}, fault), errors.Is(err, ErrCommitUnknown):
 		return onceward.Unavailable(err)
 	}
 	return err
@@ -66,21 +68,33 @@ func (c *Core) explain(ctx context.Context, err error) error {
 
 // explainInTx is explain for a transaction that the user's code has had. That
 // code may be why they failed, so they are no evidence of an outage.
-func (c *Core) explainInTx(ctx context.Context, err error) error {
+func (c *Core) explainInTx(ctx context.Context, err error, atCommit bool) error {
 	if err == nil {
 		return nil
 	}
 	fault, err := c.classifyIn(ctx, err)
 	_, early := errors.AsType[beforeCommit](err)
+	own := early || !atCommit // COMMIT itself runs the user's deferred triggers
 	switch unknown := errors.Is(err, ErrCommitUnknown); {
-	case unknown, fault == Disconnected, fault == Shortage, fault == Stopped, fault == TimedOut:
-		return &blame.Symptom{Err: err, Store: c.Witness, MayHaveCommitted: unknown}
+	case own && !unknown && (fault == Shortage || fault == Locked):
+		return onceward.Unavailable(err) // whoever writes to that table meets the same
+	case unknown, slices.Contains([]Fault{Disconnected, ReadOnly, Stopped, Exhausted, Locked, TimedOut}, fault):
+		return c.symptom(err, fault)
 	case fault == MissingTable:
 		return fmt.Errorf("%w: %w", ErrNotMigrated, err)
+	case fault == Duplicate && own && strings.Contains(err.Error(), "onceward_outbox_pkey"):
+		return onceward.Unavailable(lostRace{fmt.Errorf("the sequence onceward_outbox_seq is behind its table: set it past the highest seq: %w", err)})
 	case fault == Duplicate && early:
 		return lostRace{err}
 	}
 	return err
+}
+
+func (c *Core) symptom(err error, fault Fault) error {
+	return &blame.Symptom{
+		Err: err, Store: c.Witness,
+		MayHaveCommitted: errors.Is(err, ErrCommitUnknown), Shortage: fault == Shortage || fault == Exhausted,
+	}
 }
 
 // classifyIn adds ctx's error to that of a statement which ctx stopped. lib/pq
@@ -99,14 +113,14 @@ func (c *Core) explainRollback(err, rollback error) error {
 		return err
 	}
 	switch fault, found := c.Classify(err), c.Classify(rollback); {
-	case fault == Shortage:
-		return &blame.Symptom{Err: err, Store: c.Witness}
+	case fault == Shortage, fault == Exhausted, fault == ReadOnly:
+		return c.symptom(err, fault)
 	case rollback == nil, errors.Is(err, rollback) && found == Spoilt:
 		return err
 	case found == Spoilt, found == Expired:
 		return fmt.Errorf("%w (%w)", err, rollback)
 	case fault == NoFault, fault == Disconnected:
-		return &blame.Symptom{Err: fmt.Errorf("%w (the database connection was lost)", err), Store: c.Witness}
+		return c.symptom(fmt.Errorf("%w (the database connection was lost)", err), Disconnected)
 	}
 	// The code's own statement explains the loss: it timed out, or came too late.
 	return err

@@ -24,9 +24,12 @@ const (
 	Conflict                  // the transaction lost a race, and may succeed if it is run again
 	Duplicate                 // a unique key is taken
 	MissingTable              // a table or its schema does not exist
-	Stopped                   // the server gave up on a statement, or on its wait for a lock
+	Stopped                   // the server gave up on a statement that was too slow
+	Exhausted                 // or on one that needed too much memory or too many locks
+	Locked                    // or on its wait for a lock
 	Expired                   // the server hung up on a transaction that was silent or too long
-	Shortage                  // the server is out of disk, memory or connections, is busy, or only reads
+	Shortage                  // the server is out of disk or connections, or is busy
+	ReadOnly                  // the server, or the transaction, only reads
 	Disconnected              // the connection failed, or could not be made
 	TimedOut                  // the caller's deadline passed
 	Cancelled                 // the caller's context was cancelled
@@ -75,13 +78,19 @@ func PostgresFault(err error) Fault {
 		return Duplicate
 	case state == "42P01", state == "3F000":
 		return MissingTable
-	case state == "57014", state == "55P03":
+	case state == "57014":
 		return Stopped
+	case state == "53200", state == "53400":
+		return Exhausted
+	case state == "55P03":
+		return Locked
+	case state == "25006":
+		return ReadOnly
 	case state == "25P02":
 		return Spoilt
 	case state == "25P03", state == "25P04":
 		return Expired
-	case class == "53", state == "58030", state == "25006":
+	case class == "53", state == "58030":
 		return Shortage
 	case class == "08", strings.HasPrefix(state, "57P"):
 		return Disconnected

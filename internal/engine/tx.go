@@ -25,7 +25,7 @@ func (db *DB[Tx]) Exec(ctx context.Context, tx Tx, stmts ...Statement) error {
 	if stmts = db.core.expandAll(stmts); len(stmts) == 0 {
 		return nil
 	}
-	return db.core.explainInTx(ctx, db.driver.Exec(ctx, tx, stmts))
+	return db.core.explainInTx(ctx, db.driver.Exec(ctx, tx, stmts), false)
 }
 
 // Txn is a transaction that the library began.
@@ -54,7 +54,7 @@ const rollbackTimeout = 5 * time.Second
 func (db *DB[Tx]) Transact(ctx context.Context, first []Statement, fn func(context.Context, *Txn[Tx]) error) (err error) {
 	session, err := db.driver.Begin(ctx, db.core.expandAll(first))
 	if err = db.core.explain(ctx, err); err != nil {
-		if db.core.Classify(err) == Stopped && ctx.Err() == nil {
+		if fault := db.core.Classify(err); fault == Locked || fault == Stopped && ctx.Err() == nil {
 			return onceward.Unavailable(err) // the library's tables are locked, or the server is overloaded
 		}
 		return err
@@ -80,5 +80,5 @@ func (db *DB[Tx]) Transact(ctx context.Context, first []Statement, fn func(conte
 		return err
 	}
 	committing = true
-	return db.core.explainInTx(ctx, session.Commit(ctx, db.core.expandAll(t.last)))
+	return db.core.explainInTx(ctx, session.Commit(ctx, db.core.expandAll(t.last)), true)
 }
