@@ -112,10 +112,17 @@ func (a *Atomic[T, Tx]) inOneCommit(ctx context.Context, claim records.Record, w
 	case found.Cause.Costs():
 		// The failure is final, so it needs a transaction to be stored in. Another
 		// call may have had the key since, and then its answer stands.
-		err = commit(func(context.Context, Tx) (T, []onceward.Message, error) { return value, nil, failure })
+		return await(ctx, lostLockWait, func() answer[T] {
+			err := commit(func(context.Context, Tx) (T, []onceward.Message, error) { return value, nil, failure })
+			return t.end(err)
+		})
 	}
 	return t.end(err)
 }
+
+// lostLockWait is how long the server may take to notice that a transaction's
+// client has gone, and so to free its key.
+const lostLockWait = 5 * time.Second
 
 // DoTx is [Atomic.Do] in a transaction of yours. The key is held until tx ends,
 // and nothing is remembered unless tx commits, a final failure included. After

@@ -98,7 +98,7 @@ func (o *operation[T]) run(ctx context.Context, req Request, try func(context.Co
 	a := failed[T](errPanicked)
 	defer func() { end(onceward.Result{Outcome: a.outcome, Err: a.err}) }()
 
-	a = o.await(ctx, func() answer[T] { return try(ctx, claim) })
+	a = await(ctx, o.cfg.Wait, func() answer[T] { return try(ctx, claim) })
 	if a.err != nil {
 		return a.Result, fmt.Errorf("idempotency: %s: %w", o.name, a.err)
 	}
@@ -106,11 +106,11 @@ func (o *operation[T]) run(ctx context.Context, req Request, try func(context.Co
 }
 
 // await polls, so that a waiter holds no connection that the holder may need.
-func (o *operation[T]) await(ctx context.Context, try func() answer[T]) answer[T] {
+func await[T any](ctx context.Context, wait time.Duration, try func() answer[T]) answer[T] {
 	backoff := onceward.Backoff{Initial: 5 * time.Millisecond, Max: 100 * time.Millisecond}
 	for tries, began := 1, time.Now(); ; tries++ {
 		a := try()
-		left := o.cfg.Wait - time.Since(began)
+		left := wait - time.Since(began)
 		if a.outcome != onceward.OutcomeInProgress || left <= 0 {
 			return a
 		}

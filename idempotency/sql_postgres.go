@@ -21,11 +21,16 @@ const (
 
 	lockSQL = `SELECT ` + tryLock + afterLock
 
-	// All sessions share one table of locks, so a transaction takes no more than
-	// the server allows for each. Its further keys are guarded by their rows alone.
-	locksTaken    = `coalesce(nullif(current_setting('onceward.locks', true), ''), '0')::integer`
-	lockSharedSQL = `SELECT CASE WHEN ` + locksTaken + ` >= current_setting('max_locks_per_transaction')::integer THEN true
+	// All sessions share one table of locks, so a transaction takes no more than an
+	// eighth of it. Its further keys, which give NULL, are guarded by their rows alone.
+	locksTaken    = `coalesce(nullif(current_setting('onceward.locks', true), ''), '0')::bigint`
+	lockSharedSQL = `SELECT CASE
+		WHEN 8 * ` + locksTaken + ` >= current_setting('max_locks_per_transaction')::bigint * current_setting('max_connections')::bigint THEN NULL
 		WHEN ` + tryLock + ` THEN set_config('onceward.locks', (` + locksTaken + ` + 1)::text, true) <> '' ELSE false END` + afterLock
+
+	// These bound the wait for such a row, and then restore the caller's own bound.
+	impatientSQL = `SELECT set_config('lock_timeout', '1s', true) WHERE set_config('onceward.lock_timeout', current_setting('lock_timeout'), true) <> ''`
+	patientSQL   = `SELECT set_config('lock_timeout', current_setting('onceward.lock_timeout'), true)`
 
 	// probeSQL raises a serialisation failure if the key has a record that the
 	// transaction's snapshot is too old to show.
@@ -43,11 +48,24 @@ func (h *hold) lock(id records.ID, lockTime time.Duration, shared bool) engine.S
 	if shared {
 		sql = lockSharedSQL
 	}
-	sum := FingerprintOf(id.Key, id.Scope, id.Operation)
-	limit := strconv.FormatInt(lockTime.Milliseconds(), 10) + "ms"
 	return engine.Statement{
 		SQL:  sql,
-		Args: []any{int64(binary.BigEndian.Uint64(sum[:])), limit},
-		Row:  engine.Into(&h.locked, &h.isolation, new(string)),
+		Args: []any{lockID(id), strconv.FormatInt(lockTime.Milliseconds(), 10) + "ms"},
+		Row: func(row engine.Row) error {
+			var locked *bool
+			err := row.Scan(&locked, &h.isolation, new(string))
+			h.locked, h.overflow = locked != nil && *locked, locked == nil
+			return err
+		},
 	}
+}
+
+// peek returns the statement that takes a lock which is to be given back at once.
+func (h *hold) peek(id records.ID) engine.Statement {
+	return engine.Statement{SQL: `SELECT ` + tryLock, Args: []any{lockID(id)}, Row: engine.Into(&h.locked)}
+}
+
+func lockID(id records.ID) int64 {
+	sum := FingerprintOf(id.Key, id.Scope, id.Operation)
+	return int64(binary.BigEndian.Uint64(sum[:]))
 }

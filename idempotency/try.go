@@ -16,6 +16,7 @@ import (
 type hold struct {
 	found     lookup
 	locked    bool
+	overflow  bool   // the transaction may keep no more locks
 	isolation string // on PostgreSQL
 }
 
@@ -105,6 +106,11 @@ func (t *try[T, Tx]) inCallersTx(ctx context.Context, tx Tx, work Work[T, Tx]) (
 	if err := t.exec(ctx, tx, t.claiming()...); err != nil {
 		return err
 	}
+	if t.overflow && !t.found.live {
+		if err := t.exec(ctx, tx, t.peek(t.claim.ID), beforeWork.rollback()); err != nil {
+			return err
+		}
+	}
 	workCtx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	defer t.watch(cancel)()
@@ -112,15 +118,35 @@ func (t *try[T, Tx]) inCallersTx(ctx context.Context, tx Tx, work Work[T, Tx]) (
 	if err != nil {
 		return blameLock(workCtx, t.withStranded(err))
 	}
+	// The savepoint is gone if the work ended the transaction, and then nothing may be written.
+	last = append([]engine.Statement{beforeWork.release()}, t.impatiently(last...)...)
 	if err := t.exec(ctx, tx, append(last, beforeClaim.release())...); err != nil {
 		t.raced = t.db.Core().Classify(err) == engine.Duplicate
-		return err
+		return t.unlessHeld(err)
 	}
 	kept = true
 	if t.sweeper.due() {
 		t.sweepIn(ctx, tx)
 	}
 	return nil
+}
+
+// impatiently keeps writes of the key's row from waiting on a transaction that has
+// the key without its lock. A time-out of the context would lose the caller's own.
+func (t *try[T, Tx]) impatiently(stmts ...engine.Statement) []engine.Statement {
+	if !t.postgres() {
+		return stmts
+	}
+	return slices.Concat([]engine.Statement{{SQL: impatientSQL}}, stmts, []engine.Statement{{SQL: patientSQL}})
+}
+
+// unlessHeld returns the error of impatient writes, or answers that the key is in progress.
+func (t *try[T, Tx]) unlessHeld(err error) error {
+	if t.db.Core().Classify(err) != engine.Locked {
+		return err
+	}
+	t.answer = inProgress[T]()
+	return errAnswered
 }
 
 // claiming returns the statements that fill in t.hold.
@@ -147,8 +173,8 @@ func (t *try[T, Tx]) perform(ctx context.Context, tx Tx, work Work[T, Tx]) ([]en
 	case t.isolation == "repeatable read" || t.isolation == "serializable":
 		// The snapshot is older than the lock. Without this the work could run
 		// into its own earlier effects, and report them as its failure.
-		if err := t.exec(ctx, tx, write(probeSQL, t.claim, 0), beforeWork.rollback()); err != nil {
-			return nil, err
+		if err := t.exec(ctx, tx, append(t.impatiently(write(probeSQL, t.claim, 0)), beforeWork.rollback())...); err != nil {
+			return nil, t.unlessHeld(err)
 		}
 	}
 

@@ -129,6 +129,7 @@ var ways = []way{
 	{name: "its connection alone is lost", cost: afterChance, postgres: true, during: loseConnection},
 	{name: "its connection alone is lost, marked", cost: everything, postgres: true, during: marked(loseConnection)},
 	{name: "the server restarts", cost: nothing, postgres: true, during: restart},
+	{name: "the server restarts, and is back before it notices", cost: nothing, postgres: true, during: restartUnnoticed},
 	{name: "the server restarts, marked", cost: nothing, postgres: true, tries: 1, during: marked(restart)},
 
 	// In the code, by the server.
@@ -183,9 +184,12 @@ func TestWhatEachWayToFailCosts(t *testing.T) {
 	for _, p := range parts {
 		t.Run(p.name, func(t *testing.T) {
 			t.Parallel()
-			backends := allDrivers
-			if p.redis {
-				backends = []testdb.Backend{testdb.Pgx} // the driver is only the code's
+			backends := []testdb.Backend{testdb.Pgx, testdb.SQL, testdb.SQLite}
+			switch {
+			case p.redis:
+				backends = backends[:1] // the driver is only the code's
+			case p.everyDriver:
+				backends = allDrivers
 			}
 			on(t, backends, func(t *testing.T, db *testdb.DB) {
 				createTables(t, db)

@@ -35,6 +35,9 @@ type part struct {
 	noTx    bool // the code runs inside a transaction that it is not given
 	redis   bool
 
+	// everyDriver adds the other drivers of database/sql to the three stores.
+	everyDriver bool
+
 	// firstWrite is the trigger event of the library's write ahead of the code.
 	firstWrite string
 }
@@ -58,7 +61,7 @@ var consumerConfig = dedup.Config{MaxAttempts: maxAttempts, Backoff: soon, Lease
 
 var parts = []part{
 	{name: "relay", ownTx: true, run: relay},
-	{name: "consumer", firstWrite: onMark, run: func(r *trial) bool {
+	{name: "consumer", everyDriver: true, firstWrite: onMark, run: func(r *trial) bool {
 		c := must(dedup.NewConsumer(r.far.Store, r.id, func(ctx context.Context, tx testdb.Tx, _ onceward.Message) error {
 			return r.code(ctx, tx)
 		}, consumerConfig))(r)
@@ -78,7 +81,7 @@ var parts = []part{
 		defer client.Close()
 		return leasedConsumer(r, must(dedupredis.New(client, dedupredis.Config{Prefix: testenv.Name(r.t), Logger: quiet}))(r))
 	}},
-	{name: "step in the database", firstWrite: onLock, run: func(r *trial) bool {
+	{name: "step in the database", everyDriver: true, firstWrite: onLock, run: func(r *trial) bool {
 		return r.runSaga(r.far, saga.StatusDone, saga.StatusUndone, saga.Step[int]{Name: "tried", Do: saga.InTx(r.action)})
 	}},
 	{name: "step that calls", ownTx: true, run: func(r *trial) bool {
@@ -94,7 +97,7 @@ var parts = []part{
 		p := must(saga.NewProcess(worker, r.id, []saga.Route[int]{route}, saga.ProcessConfig[int]{MaxAttempts: maxAttempts, Backoff: soon}))(r)
 		return r.deliver(p.Handle, dedup.NewDeadLetters(r.direct.Store), "saga:"+r.id)
 	}},
-	{name: "request", request: true, run: func(r *trial) bool {
+	{name: "request", everyDriver: true, request: true, run: func(r *trial) bool {
 		op := must(idempotency.NewAtomic[int](r.far.Store, "op", idempotency.Config{Wait: testdb.Patience}))(r)
 		return r.ask(func(ctx context.Context) error {
 			_, err := op.Do(ctx, r.request(), func(ctx context.Context, tx testdb.Tx) (int, []onceward.Message, error) {

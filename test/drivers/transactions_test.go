@@ -6,6 +6,7 @@ import (
 	"errors"
 	"path/filepath"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/stretchr/testify/assert"
@@ -15,6 +16,7 @@ import (
 	"github.com/onceward/onceward/idempotency"
 	"github.com/onceward/onceward/internal/faultproxy"
 	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/observe/lag"
 	"github.com/onceward/onceward/outbox"
 	"github.com/onceward/onceward/saga"
 	"github.com/onceward/onceward/store"
@@ -186,6 +188,49 @@ func TestNothingIsWrittenInYourOwnTransactionOnceSQLiteHasEndedIt(t *testing.T) 
 				assert.Zero(t, db.Int(t, `SELECT count(*) FROM `+table), "%s wrote to %s", name, table)
 			}
 		}
+	})
+}
+
+func TestDoTxRecordsNothingIfItsWorkRollsBack(t *testing.T) {
+	t.Parallel()
+	on(t, allDrivers, func(t *testing.T, db *testdb.DB) {
+		r := &trial{t: t, id: "key"}
+		_, err := must(idempotency.NewAtomic[int](db.Store, "op", idempotency.Config{}))(r).DoTx(t.Context(), db.Begin(t).Tx, r.request(),
+			func(ctx context.Context, tx testdb.Tx) (int, []onceward.Message, error) {
+				return 0, []onceward.Message{{Topic: "t"}}, tx.Raw(ctx, `ROLLBACK`)
+			})
+		require.Error(t, err)
+		assert.Zero(t, db.Int(t, `SELECT (SELECT count(*) FROM {idempotency}) + (SELECT count(*) FROM {outbox})`))
+	})
+}
+
+func TestAWriteThatOutlivesItsSQLiteTransactionAndItsContextNeverCommits(t *testing.T) {
+	t.Parallel()
+	on(t, sqliteDrivers, func(t *testing.T, db *testdb.DB) {
+		createTables(t, db)
+		for i := range 20 {
+			ctx, cancel := context.WithCancel(t.Context())
+			require.Error(t, db.Store.InTx(ctx, func(ctx context.Context, tx testdb.Tx) error {
+				require.Error(t, tx.Raw(ctx, `INSERT INTO {guarded} VALUES (1)`))
+				time.AfterFunc(time.Duration(i)*100*time.Microsecond, cancel)
+				return tx.Raw(context.Background(), `INSERT INTO {effects}
+					WITH RECURSIVE c(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM c WHERE n < 5000) SELECT max(n) FROM c`)
+			}))
+			cancel()
+		}
+		assert.Zero(t, db.Int(t, `SELECT count(*) FROM {effects}`))
+	})
+}
+
+func TestLagIsSummarisedOnEachDriver(t *testing.T) {
+	t.Parallel()
+	on(t, allDrivers, func(t *testing.T, db *testdb.DB) {
+		db.Exec(t, `INSERT INTO {lag} (created_at, done_at, took, id, consumer_group, topic, correlation_id, error)
+			VALUES ({now}, {after 1500000}, 0, 'm', '', 't', '', '')`)
+		summaries, err := lag.NewTable(db.Store).Summarize(t.Context(), time.Hour)
+		require.NoError(t, err)
+		require.Len(t, summaries, 1)
+		assert.Equal(t, 1500*time.Millisecond, summaries[0].P50)
 	})
 }
 

@@ -113,13 +113,13 @@ func (r *trial) requireFaultsHappened() {
 }
 
 // loseBegins loses the replies to the BEGINs of the code's transactions. The
-// library's own name an isolation level. database/sql tries each up to three times.
+// library's own name an isolation level. On lib/pq, database/sql tries each three times.
 func (r *trial) loseBegins() {
-	begin := "begin\x00"
+	begin, n := "begin\x00", faultyTries
 	if r.direct.Backend.Name == pq.Name {
-		begin = "begin read write\x00"
+		begin, n = "begin read write\x00", 3*n
 	}
-	for range 3 * faultyTries {
+	for range n {
 		r.traps = append(r.traps, r.proxy.LoseReply([]byte(begin)))
 	}
 }
@@ -185,6 +185,15 @@ func loseConnection(ctx context.Context, r *trial, tx testdb.Tx) error {
 
 func restart(ctx context.Context, r *trial, tx testdb.Tx) error {
 	r.proxy.RefuseNext(4) // more than database/sql hides
+	return r.use(ctx, tx)
+}
+
+func restartUnnoticed(ctx context.Context, r *trial, tx testdb.Tx) error {
+	_ = restart(ctx, r, tx)
+	assert.Eventually(r.t, func() bool {
+		_, err := r.far.Store.Version(ctx)
+		return err == nil
+	}, testdb.Patience, time.Millisecond)
 	return r.use(ctx, tx)
 }
 
