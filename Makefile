@@ -67,7 +67,8 @@ vet:
 		go -C $$module build -o /dev/null ./... && go -C $$module vet ./... || exit 1; \
 	done
 
-# Uses the pinned version from PATH or GOPATH/bin, or else builds it once.
+# Uses the pinned version from PATH or GOPATH/bin, or else builds it once, without
+# the race detector that CI puts in GOFLAGS.
 # GOGC saves a third of its time.
 lint:
 	@for linter in golangci-lint "$$(go env GOPATH)/bin/golangci-lint" "$(TOOLS_DIR)/golangci-lint" ""; do \
@@ -76,7 +77,7 @@ lint:
 	if [ -z "$$linter" ]; then \
 		linter="$(TOOLS_DIR)/golangci-lint"; \
 		echo "installing golangci-lint $(GOLANGCI_LINT_VERSION) in $(TOOLS_DIR)"; \
-		GOBIN="$(TOOLS_DIR)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(GOLANGCI_LINT_VERSION) || exit 1; \
+		GOFLAGS= GOBIN="$(TOOLS_DIR)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(GOLANGCI_LINT_VERSION) || exit 1; \
 	fi; \
 	status=0; for module in $(MODULES); do \
 		(cd $$module && GOGC=400 "$$linter" run --config "$(CURDIR)/.golangci.yml" ./...) || status=1; \
