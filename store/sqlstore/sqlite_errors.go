@@ -45,14 +45,14 @@ func sqliteCode(err error) int {
 	for ; err != nil; err = errors.Unwrap(err) {
 		v := reflect.Indirect(reflect.ValueOf(err))
 		if v.Kind() == reflect.Struct && strings.Contains(v.Type().PkgPath(), "sqlite") {
-			if modernc, ok := err.(interface{ Code() int }); ok { //nolint:errorlint // the loop unwraps
+			if modernc, ok := err.(interface{ Code() int }); ok {
 				return modernc.Code() & 0xff
 			}
 			if mattn := v.FieldByName("Code"); mattn.IsValid() && mattn.CanInt() {
 				return int(mattn.Int()) & 0xff
 			}
 		}
-		if joined, ok := err.(interface{ Unwrap() []error }); ok { //nolint:errorlint // as above
+		if joined, ok := err.(interface{ Unwrap() []error }); ok {
 			for _, err := range joined.Unwrap() {
 				if code := sqliteCode(err); code != 0 {
 					return code

@@ -75,7 +75,7 @@ func TestACertainFailureIsNeverReportedAsUnknown(t *testing.T) {
 				}
 				for _, err := range errs {
 					require.Error(t, err)
-					assert.NotErrorIs(t, err, store.ErrCommitUnknown)
+					require.NotErrorIs(t, err, store.ErrCommitUnknown)
 				}
 				assert.Zero(t, db.Int(t, `SELECT count(*) FROM {effects}`))
 			})

@@ -173,7 +173,7 @@ func (r *trial) use(ctx context.Context, tx testdb.Tx) error {
 }
 
 func (r *trial) idleOut(ctx context.Context, tx testdb.Tx) {
-	assert.NoError(r.t, tx.Raw(ctx, `SET LOCAL idle_in_transaction_session_timeout = 1`))
+	require.NoError(r.t, tx.Raw(ctx, `SET LOCAL idle_in_transaction_session_timeout = 1`))
 	r.direct.AwaitInt(r.t, 0, `SELECT count(*)`+r.holders())
 }
 
@@ -224,7 +224,7 @@ func fillDisk(ctx context.Context, r *trial, tx testdb.Tx) error {
 	if r.direct.Postgres() {
 		return tx.Raw(ctx, `DO $$ BEGIN `+raise("53100")+`; END $$`)
 	}
-	assert.NoError(r.t, tx.Raw(ctx, `PRAGMA max_page_count = 1`))
+	require.NoError(r.t, tx.Raw(ctx, `PRAGMA max_page_count = 1`))
 	defer func() { assert.NoError(r.t, tx.Raw(ctx, `PRAGMA max_page_count = 1000000`)) }()
 	return tx.Raw(ctx, `INSERT INTO {effects} VALUES (hex(zeroblob(1000000)))`)
 }
