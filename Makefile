@@ -16,7 +16,7 @@ TEST_MODULES := $(if $(filter ./...,$(PKGS)),$(MODULES),.)
 
 # Every test, with the race detector, on throwaway servers.
 test:
-	@go run ./internal/cmd/withservers $(MAKE) --no-print-directory test-modules
+	@go run ./internal/testkit/withservers $(MAKE) --no-print-directory test-modules
 
 # The Go cache cannot see a server's state, hence -count=1. Tests mostly wait for
 # servers, hence -p. The race detector's pointer checks more than double the cost
@@ -37,14 +37,14 @@ test-modules:
 	done; exit $$status
 
 # The library's suites, with every connection to PostgreSQL through PgBouncer.
-test-pgbouncer: PKGS = $(foreach dir,store ids idempotency outbox dedup saga observe oncewardtest console cmd internal/desk,./$(dir)/...)
+test-pgbouncer: PKGS = $(foreach dir,store ids idempotency outbox dedup saga observe oncewardtest console cmd internal/inspect,./$(dir)/...)
 test-pgbouncer:
-	@go run ./internal/cmd/withservers sh -c 'export ONCEWARD_TEST_POSTGRES="$${ONCEWARD_TEST_PGBOUNCER:?}"; exec "$$@"' sh \
+	@go run ./internal/testkit/withservers sh -c 'export ONCEWARD_TEST_POSTGRES="$${ONCEWARD_TEST_PGBOUNCER:?}"; exec "$$@"' sh \
 		$(MAKE) --no-print-directory test-modules PKGS='$(PKGS)'
 
 # The long form of the fault test, which docs/guarantees.md describes.
 torture:
-	@ONCEWARD_TEST_REQUIRE=1 go run ./internal/cmd/withservers go test -count=1 -timeout=15m -v $(TESTFLAGS) ./internal/torture -seed=$(SEED) -requests=50000 -faults=108
+	@ONCEWARD_TEST_REQUIRE=1 go run ./internal/testkit/withservers go -C test test -count=1 -timeout=15m -v $(TESTFLAGS) ./torture -seed=$(SEED) -requests=50000 -faults=108
 
 # Each fuzz target in turn, for FUZZTIME. A failing input is saved under its
 # package's testdata, where it becomes a seed.
@@ -59,7 +59,7 @@ fuzz:
 
 # Onceward beside its peers, on throwaway servers. docs/performance.md has the method.
 bench:
-	@go run ./internal/cmd/withservers -bench go -C bench run . $(BENCHFLAGS)
+	@go run ./internal/testkit/withservers -bench go -C bench run . $(BENCHFLAGS)
 
 # The type check, tests included.
 vet:
@@ -85,7 +85,8 @@ lint:
 
 # Adds new names, flags, metrics and migrations to the baselines under api/.
 api:
-	@ONCEWARD_TEST_RECORD=1 go test -count=1 -run 'Baseline$$|TheAPI|NeverEdited' ./internal/apitest ./cmd/onceward ./observe/prom
+	@ONCEWARD_TEST_RECORD=1 go test -count=1 -run 'Baseline$$' ./cmd/onceward ./observe/prom
+	@ONCEWARD_TEST_RECORD=1 go -C test test -count=1 -run 'TheAPI|NeverEdited' ./api
 
 # The README's install steps and program, from a module outside the checkout.
 check-install:

@@ -4,7 +4,7 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/onceward/onceward/internal/compat"
+	"github.com/onceward/onceward/internal/base/compat"
 )
 
 // Backoff spaces out retries: the wait starts at Initial and doubles up to Max.

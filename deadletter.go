@@ -3,7 +3,7 @@ package onceward
 import (
 	"time"
 
-	"github.com/onceward/onceward/internal/compat"
+	"github.com/onceward/onceward/internal/base/compat"
 )
 
 // DeadLetter is a message that was parked after it failed for good. It is kept

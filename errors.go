@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/onceward/onceward/internal/compat"
+	"github.com/onceward/onceward/internal/base/compat"
 )
 
 // A stored failure knows its causes by their text. So these texts never change,
@@ -26,7 +26,7 @@ var (
 	ErrUnavailable = errors.New("marked for Onceward as unavailable")
 )
 
-// Permanent marks err as a failure that no retry can mend: a message is parked
+// Permanent marks err as a failure that no retry can fix: a message is parked
 // at once. It returns nil for nil.
 func Permanent(err error) error { return mark(err, ErrPermanent) }
 

@@ -3,7 +3,7 @@ package onceward
 import (
 	"fmt"
 
-	"github.com/onceward/onceward/internal/compat"
+	"github.com/onceward/onceward/internal/base/compat"
 )
 
 // Limits bounds what is stored. Input past a limit is refused with a

@@ -4,7 +4,7 @@ import (
 	"context"
 	"slices"
 
-	"github.com/onceward/onceward/internal/compat"
+	"github.com/onceward/onceward/internal/base/compat"
 )
 
 // Observer watches operations, for metrics and traces. It is called from many

@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/blame"
+	"github.com/onceward/onceward/internal/work/blame"
 )
 
 func TestRouterMatches(t *testing.T) {

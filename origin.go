@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"context"
 
-	"github.com/onceward/onceward/internal/compat"
+	"github.com/onceward/onceward/internal/base/compat"
 )
 
 // Origin says where work came from. It travels in the context inside a

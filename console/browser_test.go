@@ -15,7 +15,7 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/browser"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 )
 
 // browse returns a new shop, and a tab at its console's overview.
@@ -45,17 +45,17 @@ func TestAnOperatorMendsARequestInABrowser(t *testing.T) {
 	assert.Equal(t, "grid", browser.Run(tab, chromedp.Evaluate[string](`getComputedStyle(document.querySelector("main")).display`)),
 		"the policy lets the style sheet in")
 
-	s.mended.Store(true)
+	s.fixed.Store(true)
 	click(tab, ".is-consume button")
 	tab.AwaitText(".is-consume .badge", "done")
 	click(tab, ".is-saga button")
 	tab.AwaitText(".is-saga .badge", "undone")
-	tab.AwaitText("h1", "nothing to mend")
+	tab.AwaitText("h1", "nothing to fix")
 	assert.Equal(t, 1, s.Int(t, `SELECT count(*) FROM {dedup_marks} WHERE state = 'done'`))
 	assert.Equal(t, 1, s.Int(t, sagasSQL, "undone"))
 
 	// A discard asks first.
-	s.mended.Store(false)
+	s.fixed.Store(false)
 	s.park(t, onceward.Message{ID: "a/b", Topic: "<i>stray</i>"})
 	click(tab, `nav [href="./parked"]`)
 	tab.AwaitText(".name a", "<i>stray</i>")

@@ -8,9 +8,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/desk"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/inspect"
 	"github.com/onceward/onceward/store"
 )
 
@@ -25,7 +25,7 @@ type Config struct {
 
 // Console serves the operator's pages. It is safe for concurrent use.
 type Console struct {
-	desk      *desk.Desk
+	inspector *inspect.Inspector
 	authorize func(*http.Request) error
 	cfg       Config
 	origins   http.CrossOriginProtection
@@ -49,7 +49,7 @@ func New[Tx any](db *store.DB[Tx], authorize func(*http.Request) error, cfg Conf
 	if err != nil {
 		return nil, fmt.Errorf("console: %w", err)
 	}
-	return &Console{desk: desk.New(db), authorize: authorize, cfg: cfg, templates: templates}, nil
+	return &Console{inspector: inspect.New(db), authorize: authorize, cfg: cfg, templates: templates}, nil
 }
 
 // patience is how long a page or a sample waits for the database.
@@ -59,7 +59,7 @@ const patience = 30 * time.Second
 func (c *Console) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	protect(w.Header())
 	if err := c.authorize(r); err != nil {
-		c.desk.Core.Log.DebugContext(r.Context(), "console: a request was not authorised", "error", err)
+		c.inspector.Core.Log.DebugContext(r.Context(), "console: a request was not authorised", "error", err)
 		http.Error(w, "You are not authorised to do this in the Onceward console.", http.StatusForbidden)
 		return
 	}

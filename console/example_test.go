@@ -7,7 +7,7 @@ import (
 	"net/http/httptest"
 
 	"github.com/onceward/onceward/console"
-	"github.com/onceward/onceward/internal/exampledb"
+	"github.com/onceward/onceward/internal/testkit/exampledb"
 )
 
 // Support may look, and only the person on call may change anything.

@@ -16,13 +16,13 @@ type order struct {
 func (c *Console) order(name string) (o order, ok bool) {
 	switch name {
 	case "replay":
-		o = order{c.desk.Letters.Replay, "The message will be tried again, as soon as its relay or consumer is running."}
+		o = order{c.inspector.DeadLetters.Replay, "The message will be tried again, as soon as its relay or consumer is running."}
 	case "discard":
-		o = order{c.desk.Letters.Discard, "The message was discarded."}
+		o = order{c.inspector.DeadLetters.Discard, "The message was discarded."}
 	case "resume":
-		o = order{ofSaga(c.desk.Sagas.Resume), "The saga was resumed. A worker takes it up where it stopped."}
+		o = order{ofSaga(c.inspector.Sagas.Resume), "The saga was resumed. A worker takes it up where it stopped."}
 	case "cancel":
-		o = order{ofSaga(c.desk.Sagas.Cancel), "The saga was asked to stop."}
+		o = order{ofSaga(c.inspector.Sagas.Cancel), "The saga was asked to stop."}
 	}
 	return o, o.carryOut != nil
 }
@@ -45,7 +45,7 @@ func (c *Console) obey(w http.ResponseWriter, r *http.Request, name string, o or
 		c.fail(w, r, err, back.Here())
 		return
 	}
-	c.desk.Core.Log.InfoContext(r.Context(), "console: an operator made a change", "order", name, "id", id, "group", group, "peer", r.RemoteAddr)
+	c.inspector.Core.Log.InfoContext(r.Context(), "console: an operator made a change", "order", name, "id", id, "group", group, "peer", r.RemoteAddr)
 	redirect(w, back.Here("did", name))
 }
 

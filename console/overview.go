@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/onceward/onceward/internal/check"
+	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/observe"
 	"github.com/onceward/onceward/saga"
 )
@@ -88,7 +88,7 @@ func concerns(s observe.Status) (all []concern) {
 	}
 	for _, n := range s.Sagas {
 		if n.Status == saga.StatusStuck {
-			add("bad", several(n.Count, n.Kind+" saga")+" stuck", "A step or an undo failed for good. Mend the cause, then resume.",
+			add("bad", several(n.Count, n.Kind+" saga")+" stuck", "A step or an undo failed for good. Fix the cause, then resume.",
 				link("sagas", "status", "stuck", "kind", n.Kind))
 		}
 	}
@@ -97,7 +97,7 @@ func concerns(s observe.Status) (all []concern) {
 			link("parked", "from", "outbox"))
 	}
 	for _, g := range s.Groups {
-		add("bad", several(g.Parked, "message")+" parked by "+g.Group, "The consumer gave up. Mend the cause, then replay.",
+		add("bad", several(g.Parked, "message")+" parked by "+g.Group, "The consumer gave up. Fix the cause, then replay.",
 			link("parked", "group", g.Group))
 	}
 	if s.OldestPending > late && s.Relays > 0 {

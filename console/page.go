@@ -149,7 +149,7 @@ func (c *Console) fail(w http.ResponseWriter, r *http.Request, err error, back s
 		p.Title, p.Advice = "The database refused", "This is what it said."
 	}
 	if status >= http.StatusInternalServerError && !errors.Is(err, context.Canceled) {
-		c.desk.Core.Log.WarnContext(r.Context(), "console: a request failed", "path", r.URL.Path, "error", err)
+		c.inspector.Core.Log.WarnContext(r.Context(), "console: a request failed", "path", r.URL.Path, "error", err)
 	}
 	c.render(w, r, status, "problem", &page{Route: "problem", Changes: c.cfg.AllowChanges, Body: p})
 }
@@ -158,7 +158,7 @@ func (c *Console) fail(w http.ResponseWriter, r *http.Request, err error, back s
 func (c *Console) render(w http.ResponseWriter, r *http.Request, status int, name string, p *page) {
 	var html bytes.Buffer
 	if err := c.templates[name].Execute(&html, p); err != nil {
-		c.desk.Core.Log.ErrorContext(r.Context(), "console: a page could not be drawn", "error", err)
+		c.inspector.Core.Log.ErrorContext(r.Context(), "console: a page could not be drawn", "error", err)
 		http.Error(w, "The page could not be drawn. The log says why.", http.StatusInternalServerError)
 		return
 	}

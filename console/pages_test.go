@@ -14,7 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/saga"
 )
 
@@ -40,7 +40,7 @@ func TestARequestIsFoundAndMended(t *testing.T) {
 		assert.Equal(t, []string{"1 checkout saga stuck", "1 message parked by ledger"}, s.get(t, "").all(`<strong>(.*?)<`))
 
 		trace := s.get(t, "trace?q=+key-1+")
-		assert.Regexp(t, `2 to mend.* Request order.place done.* Consumer ledger on order.placed parked.* no account for order-1`, trace.text())
+		assert.Regexp(t, `2 to fix.* Request order.place done.* Consumer ledger on order.placed parked.* no account for order-1`, trace.text())
 		assert.Contains(t, trace.follow("message").text(), `"sku": "kettle"`)
 		stuck := trace.follow("saga")
 		assert.Contains(t, stuck.text(), "reserve-stock done charge-card undo stuck hold-slot undone book-courier failed send-receipt not run")
@@ -48,13 +48,13 @@ func TestARequestIsFoundAndMended(t *testing.T) {
 		assert.Equal(t, []string{"good", "good", "good", "bad", "back", "bad"}, stuck.all(`<svg class="(\w+)"`), "the timeline's bars")
 		assert.NotContains(t, stuck.html, "./cancel", "it has already turned back")
 
-		s.mended.Store(true)
+		s.fixed.Store(true)
 		assert.Contains(t, trace.submit("replay").ok().text(), "will be tried again")
 		assert.Contains(t, trace.submit("resume").ok().text(), "was resumed")
 		s.AwaitInt(t, 1, `SELECT count(*) FROM {dedup_marks} WHERE state = 'done'`)
 		s.AwaitInt(t, 1, sagasSQL, "undone")
 		settled := s.get(t, "trace?q=key-1&did=resume")
-		assert.Contains(t, settled.text(), "nothing to mend")
+		assert.Contains(t, settled.text(), "nothing to fix")
 		assert.Empty(t, settled.Header().Get("Refresh"))
 		assert.Equal(t, http.StatusNotFound, trace.submit("replay").Code, "a second click")
 		assert.Equal(t, http.StatusConflict, trace.submit("resume").Code, "a second click")
@@ -68,7 +68,7 @@ func TestTheOutboxsMessagesAreDiscardedAndReplayed(t *testing.T) {
 		s.AwaitInt(t, 2, heldSQL)
 		s.enqueue(t, onceward.Message{ID: "c", Topic: "order.placed", Key: "k"})
 		assert.Regexp(t, `held back .* It waits behind b`, s.get(t, "trace?q=c").text())
-		s.mended.Store(true)
+		s.fixed.Store(true)
 		list := s.get(t, "").follow("parked").follow("message").submit("discard").ok()
 		assert.Contains(t, list.submit("replay").ok().text(), "Nothing is parked")
 		s.AwaitInt(t, 1, `SELECT count(*) FROM {dedup_marks} WHERE id = 'c'`)

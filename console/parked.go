@@ -5,7 +5,7 @@ import (
 	"net/http"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/desk"
+	"github.com/onceward/onceward/internal/inspect"
 )
 
 type parkedList struct {
@@ -16,13 +16,13 @@ type parkedList struct {
 }
 
 func (c *Console) parked(ctx context.Context, p *page) error {
-	from := desk.Source{Outbox: p.Params.Get("from") == "outbox", Group: p.Params.Get("group")}
-	letters, next, err := c.desk.Letters.List(ctx, from, p.paging())
+	from := inspect.Source{Outbox: p.Params.Get("from") == "outbox", Group: p.Params.Get("group")}
+	letters, next, err := c.inspector.DeadLetters.List(ctx, from, p.paging())
 	if err != nil {
 		return err
 	}
 	status, err := c.status(ctx, p.Now)
-	list := parkedList{Letters: letters, Next: next, Filtered: from != desk.Source{}}
+	list := parkedList{Letters: letters, Next: next, Filtered: from != inspect.Source{}}
 	list.Sources = []choice{
 		{"All", count(allParked(status)), link("parked"), !list.Filtered},
 		{"Outbox", count(status.Parked), link("parked", "from", "outbox"), from.Outbox},
@@ -40,7 +40,7 @@ type parkedMessage struct {
 }
 
 func (c *Console) message(ctx context.Context, p *page) error {
-	letter, err := c.desk.Letters.Get(ctx, p.Params.Get("group"), p.Params.Get("id"))
+	letter, err := c.inspector.DeadLetters.Get(ctx, p.Params.Get("group"), p.Params.Get("id"))
 	p.Body = parkedMessage{letter, present(letter.Message.Payload)}
 	return err
 }
@@ -48,7 +48,7 @@ func (c *Console) message(ctx context.Context, p *page) error {
 // download sends a whole payload, as a file that no browser will display.
 func (c *Console) download(w http.ResponseWriter, r *http.Request) {
 	params := r.URL.Query()
-	letter, err := c.desk.Letters.Get(r.Context(), params.Get("group"), params.Get("id"))
+	letter, err := c.inspector.DeadLetters.Get(r.Context(), params.Get("group"), params.Get("id"))
 	if err != nil {
 		c.fail(w, r, err, "")
 		return

@@ -21,7 +21,7 @@ import (
 	"github.com/onceward/onceward/console"
 	"github.com/onceward/onceward/dedup"
 	"github.com/onceward/onceward/idempotency"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/outbox"
 	"github.com/onceward/onceward/saga"
 	"github.com/onceward/onceward/store"
@@ -45,11 +45,11 @@ type order struct {
 	Currency string `json:"currency"`
 }
 
-// shop is a service whose ledger and refunds are broken until it is mended.
+// shop is a service whose ledger and refunds are broken until it is fixed.
 type shop struct {
 	*testdb.DB
 	console  http.Handler
-	mended   atomic.Bool
+	fixed    atomic.Bool
 	slowness time.Duration // of each step, to give a picture's bars a width
 	ledger   *dedup.Consumer
 	worker   *saga.Worker[testdb.Tx]
@@ -61,7 +61,7 @@ func newShop(t *testing.T, db *testdb.DB) *shop {
 	s := &shop{DB: db.Reopen(t, quiet)}
 	s.console = mount(t, s.DB, anyone, console.Config{AllowChanges: true})
 	broken := func(why string) error {
-		if s.mended.Load() {
+		if s.fixed.Load() {
 			return nil
 		}
 		return onceward.Permanent(errors.New(why))
@@ -101,7 +101,7 @@ func newShop(t *testing.T, db *testdb.DB) *shop {
 func (s *shop) open(t *testing.T) {
 	t.Helper()
 	relay, err := outbox.NewRelay(s.Store, onceward.Handler(func(ctx context.Context, m onceward.Message) error {
-		if m.Topic != "order.placed" && !s.mended.Load() {
+		if m.Topic != "order.placed" && !s.fixed.Load() {
 			return onceward.Permanent(errors.New("no queue takes this topic"))
 		}
 		return s.ledger.Handle(ctx, m)

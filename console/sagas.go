@@ -22,7 +22,7 @@ var statuses = []saga.Status{
 
 func (c *Console) sagas(ctx context.Context, p *page) error {
 	filter := saga.Filter{Kind: p.Params.Get("kind"), Status: saga.Status(p.Params.Get("status"))}
-	sagas, next, err := c.desk.Sagas.List(ctx, filter, p.paging())
+	sagas, next, err := c.inspector.Sagas.List(ctx, filter, p.paging())
 	if err != nil {
 		return err
 	}
@@ -69,13 +69,13 @@ func (s oneSaga) CanCancel() bool {
 
 func (c *Console) saga(ctx context.Context, p *page) (err error) {
 	var s oneSaga
-	if s.Instance, err = c.desk.Sagas.Get(ctx, p.Params.Get("id")); err != nil {
+	if s.Instance, err = c.inspector.Sagas.Get(ctx, p.Params.Get("id")); err != nil {
 		return err
 	}
 	if s.progress, err = c.readProgress(ctx, s.ID); err != nil {
 		return err
 	}
-	events, next, err := c.desk.Sagas.History(ctx, s.ID, p.paging())
+	events, next, err := c.inspector.Sagas.History(ctx, s.ID, p.paging())
 	s.Plan, s.Timeline, s.Next, s.Content = plan(s.Instance, s.undone), drawTimeline(events), next, present(s.State)
 	p.Body, p.Moving = s, moving(string(s.Status))
 	return err

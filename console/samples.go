@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/work/loop"
 	"github.com/onceward/onceward/observe"
 )
 
@@ -20,7 +20,7 @@ const (
 // of the database. Without it, the charts have a sample only for each time that
 // someone looked.
 func (c *Console) Run(ctx context.Context) error {
-	loop.Every(ctx, sampleEvery, nil, c.desk.Core.Log, "console: a sample of the backlog", func(ctx context.Context) (bool, error) {
+	loop.Every(ctx, sampleEvery, nil, c.inspector.Core.Log, "console: a sample of the backlog", func(ctx context.Context) (bool, error) {
 		ctx, cancel := context.WithTimeout(ctx, patience)
 		defer cancel()
 		now, err := c.now(ctx)
@@ -34,7 +34,7 @@ func (c *Console) Run(ctx context.Context) error {
 
 // status reads the status, and keeps it as a sample.
 func (c *Console) status(ctx context.Context, now time.Time) (observe.Status, error) {
-	s, err := c.desk.Status(ctx)
+	s, err := c.inspector.Status(ctx)
 	if err == nil {
 		c.samples.add(sample{at: now, pending: s.Pending, parked: allParked(s), oldest: s.OldestPending})
 	}

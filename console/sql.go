@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/storage"
 )
 
 const (
@@ -16,7 +16,7 @@ const (
 )
 
 func (c *Console) now(ctx context.Context) (now time.Time, err error) {
-	err = c.desk.Core.Query(ctx, engine.Statement{SQL: `SELECT {now}`, Row: engine.Into(engine.Time(&now))})
+	err = c.inspector.Core.Query(ctx, storage.Statement{SQL: `SELECT {now}`, Row: storage.Into(storage.Time(&now))})
 	return now, err
 }
 
@@ -27,14 +27,14 @@ type slotLags map[int][]time.Duration
 // the traffic. It keeps the consumers' lags apart from the relay's.
 func (c *Console) readLags(ctx context.Context, w window) (processed, published slotLags, err error) {
 	processed, published = slotLags{}, slotLags{}
-	stmts := []engine.Statement{c.desk.Core.UseIndexes()}
+	stmts := []storage.Statement{c.inspector.Core.UseIndexes()}
 	for slot := range slots {
-		stmts = append(stmts, engine.Statement{
+		stmts = append(stmts, storage.Statement{
 			SQL: lagSQL, Args: []any{w.endOf(slot - 1).UnixMicro(), w.endOf(slot).UnixMicro()},
-			Row: func(row engine.Row) error {
+			Row: func(row storage.Row) error {
 				var created, done time.Time
 				var consumer bool
-				if err := row.Scan(engine.Time(&created), engine.Time(&done), &consumer); err != nil || done.IsZero() {
+				if err := row.Scan(storage.Time(&created), storage.Time(&done), &consumer); err != nil || done.IsZero() {
 					return err
 				}
 				into := published
@@ -46,7 +46,7 @@ func (c *Console) readLags(ctx context.Context, w window) (processed, published 
 			},
 		})
 	}
-	return processed, published, c.desk.Core.Query(ctx, stmts...)
+	return processed, published, c.inspector.Core.Query(ctx, stmts...)
 }
 
 // progress is what a saga.Instance leaves out, and the saga's page needs.
@@ -57,9 +57,9 @@ type progress struct {
 
 func (c *Console) readProgress(ctx context.Context, id string) (progress, error) {
 	p := progress{undone: map[string]bool{}}
-	err := c.desk.Core.Query(ctx, c.desk.Core.UseIndexes(),
-		engine.Statement{SQL: bindingsSQL, Args: []any{id}, Row: engine.Into(&p.NoReturn, &p.Cancelled)},
-		engine.Statement{SQL: undoneSQL, Args: []any{id}, Row: func(row engine.Row) error {
+	err := c.inspector.Core.Query(ctx, c.inspector.Core.UseIndexes(),
+		storage.Statement{SQL: bindingsSQL, Args: []any{id}, Row: storage.Into(&p.NoReturn, &p.Cancelled)},
+		storage.Statement{SQL: undoneSQL, Args: []any{id}, Row: func(row storage.Row) error {
 			var step string
 			err := row.Scan(&step)
 			p.undone[step] = true

@@ -6,11 +6,11 @@ import (
 	"strings"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/desk"
+	"github.com/onceward/onceward/internal/inspect"
 )
 
 type trace struct {
-	desk.Story
+	inspect.Trace
 	ID       string
 	Waiting  int  // the entries that wait for an operator
 	HeldBack bool // a message waits behind another
@@ -19,12 +19,12 @@ type trace struct {
 func (c *Console) trace(ctx context.Context, p *page) (err error) {
 	t := trace{ID: p.Params.Get("q")}
 	if t.ID != "" {
-		t.Story, err = c.desk.Trace(ctx, t.ID)
+		t.Trace, err = c.inspector.Trace(ctx, t.ID)
 	}
 	// An id may have spaces round it, but more often they were pasted with it.
 	if bare := strings.TrimSpace(t.ID); errors.Is(err, onceward.ErrNotFound) && bare != t.ID && bare != "" {
 		t.ID = bare
-		t.Story, err = c.desk.Trace(ctx, bare)
+		t.Trace, err = c.inspector.Trace(ctx, bare)
 	}
 	if err != nil && !errors.Is(err, onceward.ErrNotFound) {
 		return err
@@ -34,7 +34,7 @@ func (c *Console) trace(ctx context.Context, p *page) (err error) {
 			t.Waiting++
 		}
 		t.HeldBack = t.HeldBack || e.HeldBy != ""
-		p.Moving = p.Moving || e.Kind != desk.KindTimeout && moving(e.State)
+		p.Moving = p.Moving || e.Kind != inspect.KindTimeout && moving(e.State)
 	}
 	p.Body = t
 	return nil

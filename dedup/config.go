@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/compat"
+	"github.com/onceward/onceward/internal/base/compat"
 	"github.com/onceward/onceward/internal/consume"
 )
 

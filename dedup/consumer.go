@@ -5,10 +5,10 @@ import (
 	"fmt"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/check"
+	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/consume"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/marks"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/dedupdb"
 	"github.com/onceward/onceward/store"
 )
 
@@ -33,7 +33,7 @@ func NewConsumer[Tx any](db *store.DB[Tx], group string, handle func(ctx context
 	if handle != nil {
 		inner = func(ctx context.Context, t *consume.Txn[Tx], m onceward.Message) error { return handle(ctx, t.Tx, m) }
 	}
-	return wrap(consume.NewTransactional((*engine.DB[Tx])(db), group, inner, cfg.internal()))
+	return wrap(consume.NewTransactional((*storage.DB[Tx])(db), group, inner, cfg.internal()))
 }
 
 // NewBatchConsumer is [NewConsumer] for many messages in each transaction. A
@@ -47,7 +47,7 @@ func NewBatchConsumer[Tx any](db *store.DB[Tx], group string, handle func(ctx co
 	if db == nil {
 		return nil, errNilDB
 	}
-	return wrap(consume.NewBatch((*engine.DB[Tx])(db), group, handle, cfg.internal()))
+	return wrap(consume.NewBatch((*storage.DB[Tx])(db), group, handle, cfg.internal()))
 }
 
 // NewLeasedConsumer returns a consumer for a handler with no transaction. It
@@ -60,7 +60,7 @@ func NewLeasedConsumer(leases *LeaseStore, group string, handle onceward.Handler
 	if leases == nil {
 		return nil, check.Invalid("dedup: the store is nil")
 	}
-	return wrap(consume.NewLeased((*marks.Store)(leases), group, handle, cfg.internal()))
+	return wrap(consume.NewLeased((*dedupdb.Store)(leases), group, handle, cfg.internal()))
 }
 
 func wrap(core *consume.Consumer, err error) (*Consumer, error) {

@@ -6,9 +6,9 @@ import (
 	"fmt"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/marks"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/dedupdb"
 	"github.com/onceward/onceward/store"
 )
 
@@ -16,13 +16,13 @@ import (
 // process, and is safe for concurrent use. An id that is not parked for the
 // group gives an error that matches [onceward.ErrNotFound].
 type DeadLetters struct {
-	backend marks.Backend
+	backend dedupdb.Backend
 }
 
 // NewDeadLetters returns the dead letters of every consumer whose marks are in
 // db. For those in Redis, see [LeaseStore.DeadLetters].
 func NewDeadLetters[Tx any](db *store.DB[Tx]) *DeadLetters {
-	return &DeadLetters{marks.Table{Core: (*engine.DB[Tx])(db).Core()}}
+	return &DeadLetters{dedupdb.Table{Core: (*storage.DB[Tx])(db).Core()}}
 }
 
 // nameBytes is the most that Limits.NameBytes can be. An operator's process

@@ -10,7 +10,7 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/dedup"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 )
 
 func refuse(context.Context, onceward.Message) error { return onceward.Permanent(errBoom) }

@@ -11,11 +11,11 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/dedup"
-	"github.com/onceward/onceward/internal/faultproxy"
-	"github.com/onceward/onceward/internal/marks"
-	"github.com/onceward/onceward/internal/testdb"
-	"github.com/onceward/onceward/internal/testenv"
-	"github.com/onceward/onceward/internal/testredis"
+	"github.com/onceward/onceward/internal/storage/dedupdb"
+	"github.com/onceward/onceward/internal/testkit/faultproxy"
+	"github.com/onceward/onceward/internal/testkit/testdb"
+	"github.com/onceward/onceward/internal/testkit/testenv"
+	"github.com/onceward/onceward/internal/testkit/testredis"
 	"github.com/onceward/onceward/outbox"
 	"github.com/onceward/onceward/store"
 )
@@ -245,7 +245,7 @@ func TestPruningTakesOnlyWhatHasExpiredAndIsNotPending(t *testing.T) {
 		require.NoError(t, err)
 		testdb.Start(t, c.Run)
 		db.AwaitInt(t, 0, `SELECT count(*) FROM {dedup_marks} WHERE id = 'old'`)
-		left, err := marks.Table{Core: db.Core()}.Prune(t.Context())
+		left, err := dedupdb.New(db.Core()).Prune(t.Context())
 		require.NoError(t, err)
 		require.Zero(t, left)
 		require.Equal(t, []string{"parked", "replaying", "young"}, testdb.Column[string](t, db, `SELECT id FROM {dedup_marks} ORDER BY id`))

@@ -15,9 +15,9 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/dedup"
 	"github.com/onceward/onceward/dedup/redisstore"
-	"github.com/onceward/onceward/internal/testdb"
-	"github.com/onceward/onceward/internal/testenv"
-	"github.com/onceward/onceward/internal/testredis"
+	"github.com/onceward/onceward/internal/testkit/testdb"
+	"github.com/onceward/onceward/internal/testkit/testenv"
+	"github.com/onceward/onceward/internal/testkit/testredis"
 	"github.com/onceward/onceward/store"
 )
 

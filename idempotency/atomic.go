@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/blame"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/records"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/idempotencydb"
+	"github.com/onceward/onceward/internal/work/blame"
 	"github.com/onceward/onceward/store"
 )
 
@@ -29,7 +29,7 @@ type Work[T, Tx any] func(ctx context.Context, tx Tx) (T, []onceward.Message, er
 // is safe for concurrent use: make one for each operation and share it.
 type Atomic[T, Tx any] struct {
 	op      operation[T]
-	db      *engine.DB[Tx]
+	db      *storage.DB[Tx]
 	sweeper sweeper
 	judge   blame.Judge
 
@@ -50,7 +50,7 @@ func NewAtomic[T, Tx any](db *store.DB[Tx], operation string, cfg Config) (*Atom
 	if db == nil {
 		return nil, errNilDB
 	}
-	e := (*engine.DB[Tx])(db)
+	e := (*storage.DB[Tx])(db)
 	op, err := newOperation[T](operation, cfg, 30*time.Second, e.Core().Hooks, e.Core().Limits)
 	if err != nil {
 		return nil, err
@@ -66,7 +66,7 @@ func (a *Atomic[T, Tx]) Do(ctx context.Context, req Request, work Work[T, Tx]) (
 	if work == nil {
 		return Result[T]{}, errNilWork
 	}
-	return a.op.run(ctx, req, func(ctx context.Context, claim records.Record) answer[T] {
+	return a.op.run(ctx, req, func(ctx context.Context, claim idempotencydb.Record) answer[T] {
 		if !a.postgres() {
 			var found lookup
 			if err := a.db.Core().Query(ctx, found.read(claim.ID)); err != nil {
@@ -84,7 +84,7 @@ func (a *Atomic[T, Tx]) Do(ctx context.Context, req Request, work Work[T, Tx]) (
 	})
 }
 
-func (a *Atomic[T, Tx]) inOneCommit(ctx context.Context, claim records.Record, work Work[T, Tx]) answer[T] {
+func (a *Atomic[T, Tx]) inOneCommit(ctx context.Context, claim idempotencydb.Record, work Work[T, Tx]) answer[T] {
 	var t *try[T, Tx]
 	core := a.db.Core()
 	commit := func(work Work[T, Tx]) error {
@@ -136,7 +136,7 @@ func (a *Atomic[T, Tx]) DoTx(ctx context.Context, tx Tx, req Request, work Work[
 	if work == nil {
 		return Result[T]{}, errNilWork
 	}
-	return a.op.run(ctx, req, func(ctx context.Context, claim records.Record) answer[T] {
+	return a.op.run(ctx, req, func(ctx context.Context, claim idempotencydb.Record) answer[T] {
 		// On SQLite, tx has the write lock: any other entry is queued behind it.
 		if !a.postgres() {
 			if _, taken := a.inFlight.LoadOrStore(claim.ID, nil); !taken {
@@ -153,4 +153,4 @@ func (a *Atomic[T, Tx]) DoTx(ctx context.Context, tx Tx, req Request, work Work[
 	})
 }
 
-func (a *Atomic[T, Tx]) postgres() bool { return a.db.Core().Dialect == engine.Postgres }
+func (a *Atomic[T, Tx]) postgres() bool { return a.db.Core().Dialect == storage.Postgres }

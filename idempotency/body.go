@@ -16,8 +16,8 @@ import (
 	"strings"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/canonjson"
-	"github.com/onceward/onceward/internal/check"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/codec/canonjson"
 )
 
 // requestBody is what outer middleware has left of a request's body.
@@ -57,7 +57,7 @@ func bodyTooLarge(err error) *Problem {
 var errBodyTaken = errors.New("outer middleware has read or closed the request body, so it cannot be fingerprinted: " +
 	"move that middleware inside this one, or have it restore Request.Body and set Request.ContentLength")
 
-// bodyUnknown is a 500 because the fault is the server's, and no retry mends it.
+// bodyUnknown is a 500 because the fault is the server's, and no retry fixes it.
 func bodyUnknown(err error) *Problem {
 	return problem(http.StatusInternalServerError, "INTERNAL",
 		"the server read the request body before it checked the idempotency key, so the request was not run", err)

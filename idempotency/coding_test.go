@@ -17,7 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward/idempotency"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 )
 
 func compressed(coding, body string) step {

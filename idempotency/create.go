@@ -6,7 +6,7 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/ids"
-	"github.com/onceward/onceward/internal/compat"
+	"github.com/onceward/onceward/internal/base/compat"
 	"github.com/onceward/onceward/store"
 )
 

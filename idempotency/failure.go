@@ -4,9 +4,9 @@ import (
 	"context"
 	"errors"
 
-	"github.com/onceward/onceward/internal/blame"
-	"github.com/onceward/onceward/internal/records"
-	"github.com/onceward/onceward/internal/sqlstate"
+	"github.com/onceward/onceward/internal/storage/idempotencydb"
+	"github.com/onceward/onceward/internal/storage/sqlstate"
+	"github.com/onceward/onceward/internal/work/blame"
 )
 
 // isFinal reports whether work that ran in ctx failed in a way that must replay.
@@ -19,4 +19,4 @@ func isFinal(ctx context.Context, err error) bool {
 }
 
 // workOf names a request to its operation's judge. Neither part has a NUL.
-func workOf(claim records.Record) string { return claim.Scope + "\x00" + claim.Key }
+func workOf(claim idempotencydb.Record) string { return claim.Scope + "\x00" + claim.Key }

@@ -5,8 +5,8 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 
-	"github.com/onceward/onceward/internal/canonjson"
-	"github.com/onceward/onceward/internal/check"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/codec/canonjson"
 )
 
 // Fingerprint is a SHA-256 digest of what a request asks for. The same input

@@ -13,9 +13,9 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/idempotency"
 	"github.com/onceward/onceward/idempotency/redisstore"
-	"github.com/onceward/onceward/internal/testdb"
-	"github.com/onceward/onceward/internal/testenv"
-	"github.com/onceward/onceward/internal/testredis"
+	"github.com/onceward/onceward/internal/testkit/testdb"
+	"github.com/onceward/onceward/internal/testkit/testenv"
+	"github.com/onceward/onceward/internal/testkit/testredis"
 	"github.com/onceward/onceward/store"
 )
 

@@ -4,7 +4,7 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/onceward/onceward/internal/check"
+	"github.com/onceward/onceward/internal/base/check"
 )
 
 const (

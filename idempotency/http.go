@@ -16,8 +16,8 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/ids"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
 )
 
 // ScopeFunc says whose request r is: see [Request.Scope]. It gets the body,

@@ -7,11 +7,11 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/blame"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/lease"
-	"github.com/onceward/onceward/internal/loop"
-	"github.com/onceward/onceward/internal/records"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/storage/idempotencydb"
+	"github.com/onceward/onceward/internal/work/blame"
+	"github.com/onceward/onceward/internal/work/lease"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // Leased is an operation whose work is outside the database and returns a T. It
@@ -22,7 +22,7 @@ import (
 // work calls.
 type Leased[T any] struct {
 	op      operation[T]
-	backend records.Backend
+	backend idempotencydb.Backend
 	judge   blame.Judge
 }
 
@@ -32,7 +32,7 @@ func NewLeased[T any](leases *LeaseStore, operation string, cfg Config) (*Leased
 	if leases == nil {
 		return nil, errNoLeases
 	}
-	backend, h, limits := (*records.Store)(leases).Parts()
+	backend, h, limits := (*idempotencydb.Store)(leases).Parts()
 	if backend == nil {
 		return nil, errNoLeases
 	}
@@ -56,7 +56,7 @@ func (l *Leased[T]) Do(ctx context.Context, req Request, work func(ctx context.C
 	if work == nil {
 		return Result[T]{}, errNilWork
 	}
-	return l.op.run(ctx, req, func(ctx context.Context, claim records.Record) answer[T] {
+	return l.op.run(ctx, req, func(ctx context.Context, claim idempotencydb.Record) answer[T] {
 		claim.Owner = lease.NewOwner()
 		asked := time.Now()
 		found, err := l.claim(ctx, claim)
@@ -70,7 +70,7 @@ func (l *Leased[T]) Do(ctx context.Context, req Request, work func(ctx context.C
 	})
 }
 
-func (l *Leased[T]) claim(ctx context.Context, claim records.Record) (records.Record, error) {
+func (l *Leased[T]) claim(ctx context.Context, claim idempotencydb.Record) (idempotencydb.Record, error) {
 	// A lock granted any later could not be trusted.
 	bounded, cancel := context.WithTimeout(ctx, l.op.cfg.LockTime)
 	defer cancel()
@@ -81,7 +81,7 @@ func (l *Leased[T]) claim(ctx context.Context, claim records.Record) (records.Re
 	return found, err
 }
 
-func (l *Leased[T]) perform(ctx context.Context, claim records.Record, asked time.Time, work func(context.Context) (T, error)) answer[T] {
+func (l *Leased[T]) perform(ctx context.Context, claim idempotencydb.Record, asked time.Time, work func(context.Context) (T, error)) answer[T] {
 	// Work may outlast its caller, and must not lose its lock for that.
 	detached := context.WithoutCancel(ctx)
 	lock := lease.Keep(detached, asked, l.op.cfg.LockTime, func(ctx context.Context) (bool, error) {
@@ -130,7 +130,7 @@ func (l *Leased[T]) perform(ctx context.Context, claim records.Record, asked tim
 }
 
 // complete keeps trying for as long as a lock lasts, since the work is done.
-func (l *Leased[T]) complete(ctx context.Context, record records.Record) (bool, error) {
+func (l *Leased[T]) complete(ctx context.Context, record idempotencydb.Record) (bool, error) {
 	ctx, cancel := context.WithTimeout(ctx, l.op.cfg.LockTime)
 	defer cancel()
 	backoff := onceward.Backoff{Initial: 10 * time.Millisecond, Max: 250 * time.Millisecond}
@@ -142,7 +142,7 @@ func (l *Leased[T]) complete(ctx context.Context, record records.Record) (bool, 
 	}
 }
 
-func (l *Leased[T]) release(ctx context.Context, claim records.Record) {
+func (l *Leased[T]) release(ctx context.Context, claim idempotencydb.Record) {
 	ctx, cancel := context.WithTimeout(ctx, l.op.cfg.LockTime)
 	defer cancel()
 	if err := l.backend.Release(ctx, claim); err != nil {

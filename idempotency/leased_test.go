@@ -10,8 +10,8 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/idempotency"
-	"github.com/onceward/onceward/internal/faultproxy"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/faultproxy"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/store"
 )
 

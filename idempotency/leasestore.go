@@ -4,15 +4,15 @@ import (
 	"context"
 	"time"
 
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/records"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/idempotencydb"
 	"github.com/onceward/onceward/store"
 )
 
 // LeaseStore keeps the locks and answers of [Leased] operations and of
 // [Middleware]. Get one from [NewLeaseStore] or from
 // [github.com/onceward/onceward/idempotency/redisstore], and share it.
-type LeaseStore records.Store
+type LeaseStore idempotencydb.Store
 
 // NewLeaseStore returns a store in db, with db's logger, observer and limits.
 // No connection is held while work runs.
@@ -20,14 +20,14 @@ func NewLeaseStore[Tx any](db *store.DB[Tx]) (*LeaseStore, error) {
 	if db == nil {
 		return nil, errNilDB
 	}
-	core := (*engine.DB[Tx])(db).Core()
-	return (*LeaseStore)(records.NewStore(&sqlLeases{sweeper{core: core}}, core.Hooks, core.Limits)), nil
+	core := (*storage.DB[Tx])(db).Core()
+	return (*LeaseStore)(idempotencydb.NewStore(&sqlLeases{sweeper{core: core}}, core.Hooks, core.Limits)), nil
 }
 
-// sqlLeases implements records.Backend.
+// sqlLeases implements idempotencydb.Backend.
 type sqlLeases struct{ sweeper }
 
-func (s *sqlLeases) Claim(ctx context.Context, r records.Record, ttl time.Duration) (records.Record, error) {
+func (s *sqlLeases) Claim(ctx context.Context, r idempotencydb.Record, ttl time.Duration) (idempotencydb.Record, error) {
 	for {
 		// Reading first keeps replays from writing, and from queueing on the row.
 		var found lookup
@@ -41,21 +41,21 @@ func (s *sqlLeases) Claim(ctx context.Context, r records.Record, ttl time.Durati
 	}
 }
 
-func (s *sqlLeases) Renew(ctx context.Context, r records.Record, ttl time.Duration) (bool, error) {
-	return s.change(ctx, engine.Statement{SQL: renewSQL, Args: []any{r.Key, r.Scope, r.Operation, r.Owner, ttl.Microseconds()}})
+func (s *sqlLeases) Renew(ctx context.Context, r idempotencydb.Record, ttl time.Duration) (bool, error) {
+	return s.change(ctx, storage.Statement{SQL: renewSQL, Args: []any{r.Key, r.Scope, r.Operation, r.Owner, ttl.Microseconds()}})
 }
 
-func (s *sqlLeases) Complete(ctx context.Context, r records.Record, ttl time.Duration) (bool, error) {
+func (s *sqlLeases) Complete(ctx context.Context, r idempotencydb.Record, ttl time.Duration) (bool, error) {
 	return s.change(ctx, write(completeSQL, r, ttl))
 }
 
-func (s *sqlLeases) Release(ctx context.Context, r records.Record) error {
-	_, err := s.change(ctx, engine.Statement{SQL: releaseSQL, Args: []any{r.Key, r.Scope, r.Operation, r.Owner}})
+func (s *sqlLeases) Release(ctx context.Context, r idempotencydb.Record) error {
+	_, err := s.change(ctx, storage.Statement{SQL: releaseSQL, Args: []any{r.Key, r.Scope, r.Operation, r.Owner}})
 	return err
 }
 
 // change commits stmt, and reports whether it changed a row.
-func (s *sqlLeases) change(ctx context.Context, stmt engine.Statement) (bool, error) {
+func (s *sqlLeases) change(ctx context.Context, stmt storage.Statement) (bool, error) {
 	var n int64
 	stmt.Affected = &n
 	err := s.core.Run(ctx, stmt)

@@ -12,12 +12,12 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/ids"
-	"github.com/onceward/onceward/internal/cause"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/exactjson"
-	"github.com/onceward/onceward/internal/hooks"
-	"github.com/onceward/onceward/internal/loop"
-	"github.com/onceward/onceward/internal/records"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/hooks"
+	"github.com/onceward/onceward/internal/codec/exactjson"
+	"github.com/onceward/onceward/internal/codec/storederr"
+	"github.com/onceward/onceward/internal/storage/idempotencydb"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // operation is what the one-commit and leased forms share: checking a request,
@@ -80,7 +80,7 @@ var errPanicked = errors.New("idempotency: the work panicked")
 
 // run calls try with the record to claim, and again while the key is in
 // progress and there is time to wait.
-func (o *operation[T]) run(ctx context.Context, req Request, try func(context.Context, records.Record) answer[T]) (Result[T], error) {
+func (o *operation[T]) run(ctx context.Context, req Request, try func(context.Context, idempotencydb.Record) answer[T]) (Result[T], error) {
 	if err := o.check(req); err != nil {
 		return Result[T]{}, fmt.Errorf("idempotency: %s: %w", o.name, err)
 	}
@@ -89,9 +89,9 @@ func (o *operation[T]) run(ctx context.Context, req Request, try func(context.Co
 		origin.CorrelationID = ids.NewULID().String()
 		ctx = onceward.WithOrigin(ctx, origin)
 	}
-	claim := records.Record{
-		ID:    records.ID{Key: req.Key, Scope: req.Scope, Operation: o.name},
-		State: records.Running, CorrelationID: origin.CorrelationID, Fingerprint: req.Fingerprint[:],
+	claim := idempotencydb.Record{
+		ID:    idempotencydb.ID{Key: req.Key, Scope: req.Scope, Operation: o.name},
+		State: idempotencydb.Running, CorrelationID: origin.CorrelationID, Fingerprint: req.Fingerprint[:],
 	}
 
 	ctx, end := o.Observe(context.WithValue(ctx, runningKey{}, running{o.name, req}), onceward.Operation{Kind: onceward.OpRequest, Name: o.name})
@@ -133,23 +133,23 @@ func (o *operation[T]) check(req Request) error {
 }
 
 // replay answers a claim with the record that already has its key.
-func (o *operation[T]) replay(claim, found records.Record) answer[T] {
+func (o *operation[T]) replay(claim, found idempotencydb.Record) answer[T] {
 	if !bytes.Equal(claim.Fingerprint, found.Fingerprint) {
 		return answer[T]{outcome: onceward.OutcomeConflict, err: ErrConflict}
 	}
 	a := answer[T]{Result: Result[T]{Replayed: true}, outcome: onceward.OutcomeDuplicate}
 	switch found.State {
-	case records.Running:
+	case idempotencydb.Running:
 		return inProgress[T]()
-	case records.Done:
+	case idempotencydb.Done:
 		value, err := o.decode(found.Result)
 		if err != nil {
 			a.err = fmt.Errorf("%w in a form that this program reads: %w", ErrResultOmitted, err)
 			break
 		}
 		a.Value = value
-	case records.Failed:
-		a.err = onceward.Permanent(cause.Decode(found.Result))
+	case idempotencydb.Failed:
+		a.err = onceward.Permanent(storederr.Decode(found.Result))
 	default:
 		a.err = ErrResultOmitted
 	}
@@ -162,12 +162,12 @@ var errRefusal = errors.New("the response is a final refusal")
 
 // settle fills in r with what the work returned, which must be a success or
 // final. If the value cannot be encoded it returns why, and r is left omitted.
-func (o *operation[T]) settle(ctx context.Context, r *records.Record, value T, failure error) (answer[T], error) {
+func (o *operation[T]) settle(ctx context.Context, r *idempotencydb.Record, value T, failure error) (answer[T], error) {
 	if failure != nil && !errors.Is(failure, errRefusal) {
-		r.State, r.Result = records.Failed, cause.Encode(failure)
+		r.State, r.Result = idempotencydb.Failed, storederr.Encode(failure)
 		return failed[T](failure), nil
 	}
-	r.State, r.Result = records.Omitted, nil
+	r.State, r.Result = idempotencydb.Omitted, nil
 	data, err := o.encode(value)
 	switch {
 	case err != nil:
@@ -175,12 +175,12 @@ func (o *operation[T]) settle(ctx context.Context, r *records.Record, value T, f
 	case len(data) > o.limits.PayloadBytes:
 		o.warn(ctx, *r, "a result is too large to replay", check.Size("result", len(data), o.limits.PayloadBytes))
 	default:
-		r.State, r.Result = records.Done, data
+		r.State, r.Result = idempotencydb.Done, data
 	}
 	return answer[T]{Result: Result[T]{Value: value}, outcome: onceward.OutcomeDone}, err
 }
 
-func (o *operation[T]) warn(ctx context.Context, r records.Record, what string, err error) {
+func (o *operation[T]) warn(ctx context.Context, r idempotencydb.Record, what string, err error) {
 	o.Log.WarnContext(ctx, "idempotency: "+what,
 		"operation", r.Operation, "key", r.Key, "correlation_id", r.CorrelationID, "error", err)
 }

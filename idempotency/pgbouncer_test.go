@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward/idempotency"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 )
 
 func TestLeasedWorkRunsOnceBehindPgBouncer(t *testing.T) {

@@ -7,10 +7,10 @@ import (
 	"net/http"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/cause"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/sqlstate"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/codec/storederr"
+	"github.com/onceward/onceward/internal/storage/sqlstate"
 	"github.com/onceward/onceward/store"
 )
 
@@ -72,7 +72,7 @@ func problemFor(err error, keyed bool) Problem {
 	case errors.Is(err, onceward.ErrPermanent):
 		// Before ErrInvalid, whose type a stored failure loses: a replay must read the same.
 		return as(http.StatusUnprocessableEntity, codeRejected, "the request was refused")
-	case errors.Is(err, onceward.ErrInvalid) && !cause.IsStored(err):
+	case errors.Is(err, onceward.ErrInvalid) && !storederr.IsStored(err):
 		// A stored cause is a saga's, whose earlier steps may stand.
 		return as(http.StatusBadRequest, codeInvalid, cmp.Or(check.Reason(err), "the request is not valid"))
 	}

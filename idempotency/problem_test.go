@@ -9,7 +9,7 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/idempotency"
-	"github.com/onceward/onceward/internal/cause"
+	"github.com/onceward/onceward/internal/codec/storederr"
 	"github.com/onceward/onceward/store"
 )
 
@@ -30,7 +30,7 @@ func TestProblemForNamesAnErrorWithoutShowingItsText(t *testing.T) {
 		{onceward.Permanent(errors.New("private")), 422, "REJECTED"},
 		{onceward.ErrInvalid, 400, "INVALID"},
 		{&onceward.LimitError{Field: "key"}, 400, "INVALID"},
-		{cause.Decode(cause.Encode(onceward.ErrInvalid)), 500, "INTERNAL"},
+		{storederr.Decode(storederr.Encode(onceward.ErrInvalid)), 500, "INTERNAL"},
 		{errors.New("anything else"), 500, "INTERNAL"},
 	} {
 		err := fmt.Errorf("private: %w", tc.err)

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/store"
 )
 
@@ -17,7 +17,7 @@ func Prune[Tx any](ctx context.Context, db *store.DB[Tx]) (int64, error) {
 	if db == nil {
 		return 0, errNilDB
 	}
-	core := (*engine.DB[Tx])(db).Core()
+	core := (*storage.DB[Tx])(db).Core()
 	n, err := core.Prune(ctx, pruneSQL(core))
 	if err != nil {
 		return n, fmt.Errorf("idempotency: prune: %w", err)
@@ -25,8 +25,8 @@ func Prune[Tx any](ctx context.Context, db *store.DB[Tx]) (int64, error) {
 	return n, nil
 }
 
-func pruneSQL(core *engine.Core) string {
-	if core.Dialect == engine.Postgres {
+func pruneSQL(core *storage.Core) string {
+	if core.Dialect == storage.Postgres {
 		return prunePostgresSQL
 	}
 	return pruneSQLiteSQL
@@ -43,7 +43,7 @@ const (
 // sweeper has the requests that write records delete the expired ones, which
 // needs no goroutine that a program could forget to start.
 type sweeper struct {
-	core *engine.Core
+	core *storage.Core
 
 	mu      sync.Mutex
 	written int
@@ -61,8 +61,8 @@ func (s *sweeper) due() bool {
 	return true
 }
 
-func (s *sweeper) statement() engine.Statement {
-	return engine.Statement{SQL: pruneSQL(s.core), Args: []any{sweepBatch}}
+func (s *sweeper) statement() storage.Statement {
+	return storage.Statement{SQL: pruneSQL(s.core), Args: []any{sweepBatch}}
 }
 
 // Tidy sweeps if it is time to. The caller must hold no connection.
@@ -75,7 +75,7 @@ func (s *sweeper) Tidy(ctx context.Context) {
 }
 
 func (s *sweeper) report(ctx context.Context, err error) {
-	if err != nil && ctx.Err() == nil && s.core.Classify(err) != engine.Conflict {
+	if err != nil && ctx.Err() == nil && s.core.Classify(err) != storage.Conflict {
 		s.core.Log.WarnContext(ctx, "idempotency: pruning failed, and will be tried again", "error", err)
 	}
 }

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/onceward/onceward/internal/compat"
+	"github.com/onceward/onceward/internal/base/compat"
 )
 
 // Request identifies one request to an operation. Every field is required.

@@ -3,8 +3,8 @@ package idempotency
 import (
 	"time"
 
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/records"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/idempotencydb"
 )
 
 const (
@@ -39,37 +39,37 @@ const (
 	beforeWork  savepoint = "onceward_work"
 )
 
-func (s savepoint) set() engine.Statement { return engine.Statement{SQL: "SAVEPOINT " + string(s)} }
+func (s savepoint) set() storage.Statement { return storage.Statement{SQL: "SAVEPOINT " + string(s)} }
 
-func (s savepoint) release() engine.Statement {
-	return engine.Statement{SQL: "RELEASE SAVEPOINT " + string(s)}
+func (s savepoint) release() storage.Statement {
+	return storage.Statement{SQL: "RELEASE SAVEPOINT " + string(s)}
 }
 
 // rollback must be sent alone: a failed transaction cannot prepare the rest of a pipeline.
-func (s savepoint) rollback() engine.Statement {
-	return engine.Statement{SQL: "ROLLBACK TO SAVEPOINT " + string(s)}
+func (s savepoint) rollback() storage.Statement {
+	return storage.Statement{SQL: "ROLLBACK TO SAVEPOINT " + string(s)}
 }
 
 // lookup is the result of reading a key.
 type lookup struct {
-	records.Record
+	idempotencydb.Record
 	exists bool // there is a row
 	live   bool // and it has not expired
 }
 
-func (l *lookup) read(id records.ID) engine.Statement {
-	return engine.Statement{SQL: readSQL, Args: []any{id.Key, id.Scope, id.Operation}, Row: func(row engine.Row) error {
+func (l *lookup) read(id idempotencydb.ID) storage.Statement {
+	return storage.Statement{SQL: readSQL, Args: []any{id.Key, id.Scope, id.Operation}, Row: func(row storage.Row) error {
 		l.ID, l.exists = id, true
 		return row.Scan(&l.live, (*string)(&l.State), &l.Owner, &l.CorrelationID, &l.Fingerprint, &l.Result)
 	}}
 }
 
 // write returns insertSQL, or a statement built on it, for r.
-func write(sql string, r records.Record, ttl time.Duration) engine.Statement {
+func write(sql string, r idempotencydb.Record, ttl time.Duration) storage.Statement {
 	if r.Result == nil {
 		r.Result = []byte{} // nil would be NULL
 	}
-	return engine.Statement{SQL: sql, Args: []any{
+	return storage.Statement{SQL: sql, Args: []any{
 		r.Key, r.Scope, r.Operation, string(r.State), r.Owner, r.CorrelationID, r.Fingerprint, r.Result, ttl.Microseconds(),
 	}}
 }

@@ -5,9 +5,9 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/enqueue"
-	"github.com/onceward/onceward/internal/records"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/idempotencydb"
+	"github.com/onceward/onceward/internal/storage/outboxdb"
 )
 
 const (
@@ -40,18 +40,18 @@ const (
 		SELECT ctid FROM {idempotency} WHERE expires_at <= {now} ORDER BY expires_at LIMIT $1::bigint {skip}))`
 )
 
-var insertWithMessageSQL = enqueue.Joined(insertSQL, len(write(insertSQL, records.Record{}, 0).Args))
+var insertWithMessageSQL = outboxdb.Joined(insertSQL, len(write(insertSQL, idempotencydb.Record{}, 0).Args))
 
 // lock returns the statement that tries to take the key until the transaction ends.
-func (h *hold) lock(id records.ID, lockTime time.Duration, shared bool) engine.Statement {
+func (h *hold) lock(id idempotencydb.ID, lockTime time.Duration, shared bool) storage.Statement {
 	sql := lockSQL
 	if shared {
 		sql = lockSharedSQL
 	}
-	return engine.Statement{
+	return storage.Statement{
 		SQL:  sql,
 		Args: []any{lockID(id), strconv.FormatInt(lockTime.Milliseconds(), 10) + "ms"},
-		Row: func(row engine.Row) error {
+		Row: func(row storage.Row) error {
 			var locked *bool
 			err := row.Scan(&locked, &h.isolation, new(string))
 			h.locked, h.overflow = locked != nil && *locked, locked == nil
@@ -61,11 +61,11 @@ func (h *hold) lock(id records.ID, lockTime time.Duration, shared bool) engine.S
 }
 
 // peek returns the statement that takes a lock which is to be given back at once.
-func (h *hold) peek(id records.ID) engine.Statement {
-	return engine.Statement{SQL: `SELECT ` + tryLock, Args: []any{lockID(id)}, Row: engine.Into(&h.locked)}
+func (h *hold) peek(id idempotencydb.ID) storage.Statement {
+	return storage.Statement{SQL: `SELECT ` + tryLock, Args: []any{lockID(id)}, Row: storage.Into(&h.locked)}
 }
 
-func lockID(id records.ID) int64 {
+func lockID(id idempotencydb.ID) int64 {
 	sum := FingerprintOf(id.Key, id.Scope, id.Operation)
 	return int64(binary.BigEndian.Uint64(sum[:]))
 }

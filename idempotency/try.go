@@ -7,9 +7,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/enqueue"
-	"github.com/onceward/onceward/internal/records"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/idempotencydb"
+	"github.com/onceward/onceward/internal/storage/outboxdb"
 )
 
 // hold is what a transaction learns when it claims a key.
@@ -24,8 +24,8 @@ type hold struct {
 type try[T, Tx any] struct {
 	*Atomic[T, Tx]
 	hold
-	claim    records.Record
-	messages enqueue.Batch
+	claim    idempotencydb.Record
+	messages outboxdb.Batch
 	answer   answer[T]
 
 	shared bool      // the transaction is the caller's, and may hold other keys
@@ -52,7 +52,7 @@ func (t *try[T, Tx]) end(err error) answer[T] {
 }
 
 func (t *try[T, Tx]) lockLost(err error) bool {
-	return errors.Is(err, ErrLockLost) || t.db.Core().Classify(err) == engine.Expired
+	return errors.Is(err, ErrLockLost) || t.db.Core().Classify(err) == storage.Expired
 }
 
 // withStranded returns err, behind the work's final failure if it had one.
@@ -70,7 +70,7 @@ func (t *try[T, Tx]) inNewTx(ctx context.Context, work Work[T, Tx]) (err error) 
 		txCtx, cancel = context.WithCancelCause(ctx)
 		defer cancel(nil)
 	}
-	err = t.db.Transact(txCtx, t.claiming(), func(ctx context.Context, txn *engine.Txn[Tx]) error {
+	err = t.db.Transact(txCtx, t.claiming(), func(ctx context.Context, txn *storage.Txn[Tx]) error {
 		defer t.watch(cancel)()
 		last, err := t.perform(ctx, txn.Tx, work)
 		txn.AtCommit(last...)
@@ -119,9 +119,9 @@ func (t *try[T, Tx]) inCallersTx(ctx context.Context, tx Tx, work Work[T, Tx]) (
 		return blameLock(workCtx, t.withStranded(err))
 	}
 	// The savepoint is gone if the work ended the transaction, and then nothing may be written.
-	last = append([]engine.Statement{beforeWork.release()}, t.impatiently(last...)...)
+	last = append([]storage.Statement{beforeWork.release()}, t.impatiently(last...)...)
 	if err := t.exec(ctx, tx, append(last, beforeClaim.release())...); err != nil {
-		t.raced = t.db.Core().Classify(err) == engine.Duplicate
+		t.raced = t.db.Core().Classify(err) == storage.Duplicate
 		return t.unlessHeld(err)
 	}
 	kept = true
@@ -133,16 +133,16 @@ func (t *try[T, Tx]) inCallersTx(ctx context.Context, tx Tx, work Work[T, Tx]) (
 
 // impatiently keeps writes of the key's row from waiting on a transaction that has
 // the key without its lock. A time-out of the context would lose the caller's own.
-func (t *try[T, Tx]) impatiently(stmts ...engine.Statement) []engine.Statement {
+func (t *try[T, Tx]) impatiently(stmts ...storage.Statement) []storage.Statement {
 	if !t.postgres() {
 		return stmts
 	}
-	return slices.Concat([]engine.Statement{{SQL: impatientSQL}}, stmts, []engine.Statement{{SQL: patientSQL}})
+	return slices.Concat([]storage.Statement{{SQL: impatientSQL}}, stmts, []storage.Statement{{SQL: patientSQL}})
 }
 
 // unlessHeld returns the error of impatient writes, or answers that the key is in progress.
 func (t *try[T, Tx]) unlessHeld(err error) error {
-	if t.db.Core().Classify(err) != engine.Locked {
+	if t.db.Core().Classify(err) != storage.Locked {
 		return err
 	}
 	t.answer = inProgress[T]()
@@ -150,19 +150,19 @@ func (t *try[T, Tx]) unlessHeld(err error) error {
 }
 
 // claiming returns the statements that fill in t.hold.
-func (t *try[T, Tx]) claiming() []engine.Statement {
+func (t *try[T, Tx]) claiming() []storage.Statement {
 	if !t.postgres() {
 		t.locked = true // by SQLite's write lock
-		return []engine.Statement{t.found.read(t.claim.ID), beforeWork.set()}
+		return []storage.Statement{t.found.read(t.claim.ID), beforeWork.set()}
 	}
 	// The read is a statement of its own: one that shared the lock's snapshot
 	// could miss a result committed just before the lock was won.
-	return []engine.Statement{t.lock(t.claim.ID, t.op.cfg.LockTime, t.shared), t.found.read(t.claim.ID), beforeWork.set()}
+	return []storage.Statement{t.lock(t.claim.ID, t.op.cfg.LockTime, t.shared), t.found.read(t.claim.ID), beforeWork.set()}
 }
 
 // perform runs work if the claim won the key, and returns the statements that
 // record it. It sets t.answer.
-func (t *try[T, Tx]) perform(ctx context.Context, tx Tx, work Work[T, Tx]) ([]engine.Statement, error) {
+func (t *try[T, Tx]) perform(ctx context.Context, tx Tx, work Work[T, Tx]) ([]storage.Statement, error) {
 	switch {
 	case t.found.live: // whoever has the lock, which may be another replay
 		t.answer = t.op.replay(t.claim, t.found.Record)
@@ -199,12 +199,12 @@ func (t *try[T, Tx]) perform(ctx context.Context, tx Tx, work Work[T, Tx]) ([]en
 	if t.answer, err = t.op.settle(ctx, &record, value, failure); err != nil {
 		return nil, err
 	}
-	if t.messages, err = enqueue.Prepare(ctx, t.db.Core(), msgs); err != nil {
+	if t.messages, err = outboxdb.Prepare(ctx, t.db.Core(), msgs); err != nil {
 		return nil, err
 	}
 	last := t.messages.After(write(insertSQL, record, t.op.cfg.Retention), insertWithMessageSQL)
 	if t.found.exists {
-		last = slices.Insert(last, 0, engine.Statement{SQL: deleteExpiredSQL, Args: []any{record.Key, record.Scope, record.Operation}})
+		last = slices.Insert(last, 0, storage.Statement{SQL: deleteExpiredSQL, Args: []any{record.Key, record.Scope, record.Operation}})
 	}
 	return last, nil
 }
@@ -228,7 +228,7 @@ func blameLock(ctx context.Context, err error) error {
 
 // exec runs the library's own statements in tx. They outlast ctx, because a
 // driver closes the connection, and so the caller's transaction, to cancel one.
-func (a *Atomic[T, Tx]) exec(ctx context.Context, tx Tx, stmts ...engine.Statement) error {
+func (a *Atomic[T, Tx]) exec(ctx context.Context, tx Tx, stmts ...storage.Statement) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
 	defer cancel()
 	return a.db.Exec(ctx, tx, stmts...)

@@ -1,6 +1,6 @@
 package ids
 
-import "github.com/onceward/onceward/internal/check"
+import "github.com/onceward/onceward/internal/base/check"
 
 // parseInto sets *dest only if text parses, so that a refusal changes nothing.
 func parseInto[ID any](dest *ID, parse func(string) (ID, error), text string) error {

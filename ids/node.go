@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/onceward/onceward/ids/internal/flake"
-	"github.com/onceward/onceward/internal/check"
+	"github.com/onceward/onceward/internal/base/check"
 )
 
 // MaxNode is the greatest node id of a Snowflake, 1023. The least is 0.

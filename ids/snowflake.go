@@ -8,7 +8,7 @@ import (
 	"github.com/bwmarrin/snowflake"
 
 	"github.com/onceward/onceward/ids/internal/flake"
-	"github.com/onceward/onceward/internal/check"
+	"github.com/onceward/onceward/internal/base/check"
 )
 
 // Snowflake is a 63-bit id: 41 bits of milliseconds since 4 November 2010, 10

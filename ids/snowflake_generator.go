@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/onceward/onceward/ids/internal/flake"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
 )
 
 // SnowflakeSource makes Snowflakes. A [SnowflakeGenerator] is one, and so is

@@ -3,7 +3,7 @@ package observe_test
 import (
 	"testing"
 
-	"github.com/onceward/onceward/internal/testenv"
+	"github.com/onceward/onceward/internal/testkit/testenv"
 )
 
 func TestMain(m *testing.M) { testenv.Main(m) }

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/saga"
 	"github.com/onceward/onceward/store"
 )
@@ -69,7 +69,7 @@ const mostRows = 500
 
 // ReadStatus returns db's status. It only reads, and takes no lock.
 func ReadStatus[Tx any](ctx context.Context, db *store.DB[Tx]) (Status, error) {
-	c := &census{core: (*engine.DB[Tx])(db).Core()}
+	c := &census{core: (*storage.DB[Tx])(db).Core()}
 	var s Status
 	for _, read := range []func(context.Context, *Status) error{c.outbox, c.groups, c.sagas} {
 		if err := read(ctx, &s); err != nil {
@@ -87,9 +87,9 @@ const oldestSQL = `SELECT {now},
 
 func (c *census) outbox(ctx context.Context, s *Status) error {
 	var now, fresh, retrying, due time.Time
-	err := c.query(ctx, engine.Statement{
+	err := c.query(ctx, storage.Statement{
 		SQL: oldestSQL,
-		Row: engine.Into(engine.Time(&now), engine.Time(&fresh), engine.Time(&retrying), engine.Time(&due), &s.Relays),
+		Row: storage.Into(storage.Time(&now), storage.Time(&fresh), storage.Time(&retrying), storage.Time(&due), &s.Relays),
 	})
 	if err != nil {
 		return err
@@ -139,11 +139,11 @@ const (
 
 func (c *census) sagas(ctx context.Context, s *Status) error {
 	var status, kind string
-	var due []engine.Statement
+	var due []storage.Statement
 	kinds := map[string]bool{}
-	overdue := func(row engine.Row) error {
+	overdue := func(row storage.Row) error {
 		var now, instance, timeout time.Time
-		err := row.Scan(engine.Time(&now), engine.Time(&instance), engine.Time(&timeout))
+		err := row.Scan(storage.Time(&now), storage.Time(&instance), storage.Time(&timeout))
 		s.SagasOverdue = max(s.SagasOverdue, longestSince(now, instance, timeout))
 		return err
 	}
@@ -155,7 +155,7 @@ func (c *census) sagas(ctx context.Context, s *Status) error {
 		}
 		s.Sagas = append(s.Sagas, SagaCount{Kind: kind, Status: saga.Status(status)})
 		if !kinds[kind] {
-			kinds[kind], due = true, append(due, engine.Statement{SQL: sagaDueSQL, Args: []any{kind}, Row: overdue})
+			kinds[kind], due = true, append(due, storage.Statement{SQL: sagaDueSQL, Args: []any{kind}, Row: overdue})
 		}
 	}
 	if err := c.query(ctx, due...); err != nil {

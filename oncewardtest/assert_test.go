@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/exampledb"
+	"github.com/onceward/onceward/internal/testkit/exampledb"
 	"github.com/onceward/onceward/oncewardtest"
 	"github.com/onceward/onceward/outbox"
 	"github.com/onceward/onceward/store"

@@ -5,8 +5,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/marks"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/dedupdb"
 	"github.com/onceward/onceward/store"
 )
 
@@ -37,12 +37,12 @@ func Advance[Tx any](t testing.TB, db *store.DB[Tx], d time.Duration) {
 		t.Fatalf("oncewardtest: advance the clock: %v is negative, and time only moves forward", d)
 	}
 	later := "$1"
-	if core.Dialect == engine.Postgres {
+	if core.Dialect == storage.Postgres {
 		later = `$1::bigint * interval '1 microsecond'`
 	}
-	var extend []engine.Statement
+	var extend []storage.Statement
 	for _, l := range leases {
-		extend = append(extend, engine.Statement{
+		extend = append(extend, storage.Statement{
 			SQL:  fmt.Sprintf(`UPDATE %[1]s SET %[2]s = %[2]s + %[3]s WHERE %[4]s AND %[2]s > {now}`, l.table, l.end, later, l.held),
 			Args: []any{d.Microseconds()},
 		})
@@ -56,6 +56,6 @@ func Advance[Tx any](t testing.TB, db *store.DB[Tx], d time.Duration) {
 
 	// A mark counts until it is pruned, and a background pruner would pass over
 	// one that the test's next delivery has locked.
-	_, err := marks.Table{Core: core}.Prune(ctx)
+	_, err := dedupdb.Table{Core: core}.Prune(ctx)
 	must(t, "forget expired messages", err)
 }

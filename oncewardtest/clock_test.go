@@ -13,7 +13,7 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/dedup"
 	"github.com/onceward/onceward/idempotency"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/observe"
 	"github.com/onceward/onceward/oncewardtest"
 	"github.com/onceward/onceward/saga"

@@ -14,8 +14,8 @@ import (
 	"github.com/jackc/pgx/v5/stdlib"
 	_ "modernc.org/sqlite" // so that SQLite needs no import of the caller's
 
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/throwaway"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/testkit/throwaway"
 	"github.com/onceward/onceward/store"
 	"github.com/onceward/onceward/store/pgxstore"
 	"github.com/onceward/onceward/store/sqlstore"
@@ -79,12 +79,12 @@ func prepare[Tx, Pool any](t testing.TB, open func(Pool, store.Config) (*store.D
 	return db
 }
 
-func coreOf[Tx any](t testing.TB, db *store.DB[Tx]) *engine.Core {
+func coreOf[Tx any](t testing.TB, db *store.DB[Tx]) *storage.Core {
 	t.Helper()
 	if db == nil {
 		t.Fatalf("oncewardtest: the database is nil")
 	}
-	return (*engine.DB[Tx])(db).Core()
+	return (*storage.DB[Tx])(db).Core()
 }
 
 func must(t testing.TB, doing string, err error) {

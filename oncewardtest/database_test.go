@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/onceward/onceward/internal/testenv"
+	"github.com/onceward/onceward/internal/testkit/testenv"
 	"github.com/onceward/onceward/oncewardtest"
 	"github.com/onceward/onceward/store"
 )

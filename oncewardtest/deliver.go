@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/store"
 )
 
@@ -43,7 +43,7 @@ func AwaitDelivered[Tx any](t testing.TB, db *store.DB[Tx]) {
 	eventually(t, func() bool {
 		t.Helper()
 		left = nil
-		must(t, "read the outbox", query(core, undeliveredSQL, func(row engine.Row) error {
+		must(t, "read the outbox", query(core, undeliveredSQL, func(row storage.Row) error {
 			var state, cause string
 			m, err := scan(row, &state, &cause)
 			if parked = parked || state == "parked"; cause != "" {

@@ -17,8 +17,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/exampledb"
-	"github.com/onceward/onceward/internal/testenv"
+	"github.com/onceward/onceward/internal/testkit/exampledb"
+	"github.com/onceward/onceward/internal/testkit/testenv"
 	"github.com/onceward/onceward/oncewardtest"
 	"github.com/onceward/onceward/outbox"
 	"github.com/onceward/onceward/store"

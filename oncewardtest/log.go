@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/envelope"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/codec/envelope"
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/store"
 )
 
@@ -30,34 +30,34 @@ type Message struct {
 func Enqueued[Tx any](t testing.TB, db *store.DB[Tx]) []Message {
 	t.Helper()
 	var all []Message
-	err := query(coreOf(t, db), readLogSQL, func(row engine.Row) error {
+	err := query(coreOf(t, db), readLogSQL, func(row storage.Row) error {
 		var due time.Time
-		m, err := scan(row, engine.Time(&due))
+		m, err := scan(row, storage.Time(&due))
 		if !due.IsZero() {
 			m.Delay = due.Sub(m.CreatedAt)
 		}
 		all = append(all, m)
 		return err
 	})
-	if errors.Is(err, engine.ErrNotMigrated) {
+	if errors.Is(err, storage.ErrNotMigrated) {
 		err = errors.New("the database was not made by SQLite, Pgx or Postgres of this package")
 	}
 	must(t, "read what was enqueued", err)
 	return all
 }
 
-func query(core *engine.Core, sql string, each func(engine.Row) error) error {
+func query(core *storage.Core, sql string, each func(storage.Row) error) error {
 	ctx, cancel := patient()
 	defer cancel()
-	return core.Query(ctx, engine.Statement{SQL: sql, Row: each})
+	return core.Query(ctx, storage.Statement{SQL: sql, Row: each})
 }
 
 const columns = `seq, created_at, id, topic, key, correlation_id, envelope, payload`
 
 // scan reads columns, and then the rest into more.
-func scan(row engine.Row, more ...any) (m Message, err error) {
+func scan(row storage.Row, more ...any) (m Message, err error) {
 	var packed []byte
-	dest := []any{new(int64), engine.Time(&m.CreatedAt), &m.ID, &m.Topic, &m.Key, &m.Origin.CorrelationID, &packed, &m.Payload}
+	dest := []any{new(int64), storage.Time(&m.CreatedAt), &m.ID, &m.Topic, &m.Key, &m.Origin.CorrelationID, &packed, &m.Payload}
 	if err := row.Scan(append(dest, more...)...); err != nil {
 		return m, err
 	}
@@ -75,7 +75,7 @@ const readLogSQL = `SELECT ` + columns + `, due_at FROM {test_log} l WHERE CASE 
 
 // installLog has triggers copy each message to a table that no relay empties.
 // Unlike an observer, they share the fate of the message's transaction.
-func installLog(ctx context.Context, core *engine.Core) error {
+func installLog(ctx context.Context, core *storage.Core) error {
 	record := func(due string) string {
 		return `INSERT INTO {test_log} VALUES (NEW.` + strings.ReplaceAll(columns, ", ", ", NEW.") + `, ` + due + `);`
 	}
@@ -87,7 +87,7 @@ func installLog(ctx context.Context, core *engine.Core) error {
 		`CREATE TABLE {test_log} AS SELECT ` + columns + `, due_at FROM {outbox_held}`,
 		`CREATE INDEX onceward_test_log_id ON {test_log} (id)`,
 	}
-	if core.Dialect == engine.Postgres {
+	if core.Dialect == storage.Postgres {
 		const body = `() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN `
 		script = append(script,
 			`CREATE FUNCTION {test_enqueued}`+body+record("NULL")+` RETURN NULL; END $$`,
@@ -100,7 +100,7 @@ func installLog(ctx context.Context, core *engine.Core) error {
 			onEnqueue+`BEGIN `+record("NULL")+` END`,
 			onDelay+`BEGIN UPDATE {test_log} SET due_at = NEW.due_at WHERE id = NEW.id AND seq = NEW.seq; END`)
 	}
-	stmts := make([]engine.Statement, len(script))
+	stmts := make([]storage.Statement, len(script))
 	for i, sql := range script {
 		stmts[i].SQL = sql
 	}

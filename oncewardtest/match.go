@@ -5,8 +5,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/onceward/onceward/internal/canonjson"
-	"github.com/onceward/onceward/internal/compat"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/codec/canonjson"
 )
 
 // Match describes messages. A field that is left out matches anything, so the

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // patience is long because it only matters when a test is about to fail.

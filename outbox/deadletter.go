@@ -6,8 +6,8 @@ import (
 	"strconv"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/store"
 )
 
@@ -15,12 +15,12 @@ import (
 // process, and is safe for concurrent use. An id that is not parked gives an
 // error that matches [onceward.ErrNotFound].
 type DeadLetters struct {
-	core *engine.Core
+	core *storage.Core
 }
 
 // NewDeadLetters returns the dead letters of db's outbox.
 func NewDeadLetters[Tx any](db *store.DB[Tx]) *DeadLetters {
-	return &DeadLetters{(*engine.DB[Tx])(db).Core()}
+	return &DeadLetters{(*storage.DB[Tx])(db).Core()}
 }
 
 // List returns a page in the order enqueued, and the cursor of the next, which
@@ -36,9 +36,9 @@ func (d *DeadLetters) List(ctx context.Context, page onceward.Page) (letters []o
 		}
 	}
 	room := windowBytes
-	err = d.core.Query(ctx, d.core.UseIndexes(), engine.Statement{
+	err = d.core.Query(ctx, d.core.UseIndexes(), storage.Statement{
 		SQL: listParkedSQL, Args: []any{after, page.Limit + 1, room},
-		Row: func(row engine.Row) error {
+		Row: func(row storage.Row) error {
 			if len(letters) == page.Limit {
 				room = 0
 				return nil
@@ -57,15 +57,15 @@ func (d *DeadLetters) List(ctx context.Context, page onceward.Page) (letters []o
 	return letters, next, nil
 }
 
-func scanDeadLetter(row engine.Row) (letter onceward.DeadLetter, e entry, err error) {
-	err = e.scanner(&letter.Attempts, &letter.Error, engine.Time(&letter.ParkedAt))(row)
+func scanDeadLetter(row storage.Row) (letter onceward.DeadLetter, e entry, err error) {
+	err = e.scanner(&letter.Attempts, &letter.Error, storage.Time(&letter.ParkedAt))(row)
 	letter.Message = e.message
 	return letter, e, err
 }
 
 // Get returns the parked message with this id.
 func (d *DeadLetters) Get(ctx context.Context, id string) (letter onceward.DeadLetter, err error) {
-	err = d.byID(ctx, "get", id, d.core.Query, engine.Statement{SQL: getParkedSQL, Row: func(row engine.Row) (err error) {
+	err = d.byID(ctx, "get", id, d.core.Query, storage.Statement{SQL: getParkedSQL, Row: func(row storage.Row) (err error) {
 		letter, _, err = scanDeadLetter(row)
 		return err
 	}})
@@ -76,17 +76,17 @@ func (d *DeadLetters) Get(ctx context.Context, id string) (letter onceward.DeadL
 // The messages that it held back follow it.
 func (d *DeadLetters) Replay(ctx context.Context, id string) error {
 	defer d.core.Wake(ctx, heldSubject)
-	return d.byID(ctx, "replay", id, d.core.Run, engine.Statement{SQL: replaySQL})
+	return d.byID(ctx, "replay", id, d.core.Run, storage.Statement{SQL: replaySQL})
 }
 
 // Discard deletes the message for good. The messages that it held back go on.
 func (d *DeadLetters) Discard(ctx context.Context, id string) error {
 	defer d.core.Wake(ctx, heldSubject)
-	return d.byID(ctx, "discard", id, d.core.Run, engine.Statement{SQL: discardSQL, Args: []any{[]byte{}}})
+	return d.byID(ctx, "discard", id, d.core.Run, storage.Statement{SQL: discardSQL, Args: []any{[]byte{}}})
 }
 
 // byID runs s with id as its first argument.
-func (d *DeadLetters) byID(ctx context.Context, verb, id string, run func(context.Context, ...engine.Statement) error, s engine.Statement) error {
+func (d *DeadLetters) byID(ctx context.Context, verb, id string, run func(context.Context, ...storage.Statement) error, s storage.Statement) error {
 	if err := check.Name("message id", id, d.core.Limits.NameBytes); err != nil {
 		return fmt.Errorf("outbox: %s dead letter: %w", verb, err)
 	}

@@ -12,17 +12,17 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/outbox"
 )
 
 func TestDeadLetters(t *testing.T) {
-	// park leaves "a" parked, with "b" behind it, until mended is set.
-	park := func(t *testing.T, db *testdb.DB, cfg outbox.RelayConfig) (got *sink, mended *atomic.Bool) {
+	// park leaves "a" parked, with "b" behind it, until fixed is set.
+	park := func(t *testing.T, db *testdb.DB, cfg outbox.RelayConfig) (got *sink, fixed *atomic.Bool) {
 		t.Helper()
-		mended = new(atomic.Bool)
+		fixed = new(atomic.Bool)
 		got = newSink(func(_ context.Context, m onceward.Message) error {
-			if m.ID == "a" && !mended.Load() {
+			if m.ID == "a" && !fixed.Load() {
 				return errors.New("no \x00 way \xff")
 			}
 			return nil
@@ -35,12 +35,12 @@ func TestDeadLetters(t *testing.T) {
 		// By the time this is gone, the relay has read past b.
 		enqueue(t, db, message("other", "other"))
 		db.AwaitInt(t, 0, `SELECT count(*) FROM {outbox} WHERE id = 'other'`)
-		return got, mended
+		return got, fixed
 	}
 
 	runScenarios(t, []scenario{
 		{name: "a parked message is kept whole, and a replay sends it ahead of its key", on: testdb.EachSetting, test: func(t *testing.T, db *testdb.DB) {
-			got, mended := park(t, db, outbox.RelayConfig{})
+			got, fixed := park(t, db, outbox.RelayConfig{})
 			letters := outbox.NewDeadLetters(db.Reopen(t, quiet).Store)
 			letter, err := letters.Get(t.Context(), "a")
 			require.NoError(t, err)
@@ -54,7 +54,7 @@ func TestDeadLetters(t *testing.T) {
 			assert.Equal(t, []onceward.DeadLetter{letter}, list)
 			assert.Empty(t, next)
 
-			mended.Store(true)
+			fixed.Store(true)
 			require.NoError(t, letters.Replay(t.Context(), "a"))
 			enqueue(t, db, message("c", "k"))
 			assert.Equal(t, []string{"other", "a", "b", "c"}, idsOf(got.await(t, 4)))
@@ -72,9 +72,9 @@ func TestDeadLetters(t *testing.T) {
 			awaitEmpty(t, db)
 		}},
 		{name: "with ReleaseParkedKeys the key goes on at once", test: func(t *testing.T, db *testdb.DB) {
-			got, mended := park(t, db, outbox.RelayConfig{ReleaseParkedKeys: true})
+			got, fixed := park(t, db, outbox.RelayConfig{ReleaseParkedKeys: true})
 			got.await(t, 2)
-			mended.Store(true)
+			fixed.Store(true)
 			require.NoError(t, outbox.NewDeadLetters(db.Store).Replay(t.Context(), "a"))
 			assert.Equal(t, []string{"b", "a"}, firstByKey(got.await(t, 3))["k"])
 		}},

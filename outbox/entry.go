@@ -2,9 +2,9 @@ package outbox
 
 import (
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/blame"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/envelope"
+	"github.com/onceward/onceward/internal/codec/envelope"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/work/blame"
 )
 
 // entry is a row in memory.
@@ -27,11 +27,11 @@ type entry struct {
 
 // scanner returns a function that reads a row into e: seq and the stored
 // columns, and then the rest into more.
-func (e *entry) scanner(more ...any) func(engine.Row) error {
+func (e *entry) scanner(more ...any) func(storage.Row) error {
 	var packed []byte
 	m := &e.message
-	dest := append([]any{&e.seq, engine.Time(&m.CreatedAt), &e.shard, &m.ID, &m.Topic, &m.Key, &m.Origin.CorrelationID, &packed, &m.Payload}, more...)
-	return func(row engine.Row) error {
+	dest := append([]any{&e.seq, storage.Time(&m.CreatedAt), &e.shard, &m.ID, &m.Topic, &m.Key, &m.Origin.CorrelationID, &packed, &m.Payload}, more...)
+	return func(row storage.Row) error {
 		*e = entry{}
 		if err := row.Scan(dest...); err != nil {
 			return err

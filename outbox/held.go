@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/storage"
 )
 
 // readRetries acts on the held rows that are due, apart from those that met an outage.
@@ -34,7 +34,7 @@ func (p *pump) outageDue(at time.Time) { p.outageAt = earliest(p.outageAt, lates
 
 // readHeld acts on due rows, and reports whether more are waiting.
 func (p *pump) readHeld(ctx context.Context, rows, bytes int, outage bool) (more bool, err error) {
-	entries, all, err := p.read(ctx, rows, bytes, true, engine.Statement{
+	entries, all, err := p.read(ctx, rows, bytes, true, storage.Statement{
 		SQL:  p.sql.readHeld,
 		Args: []any{p.reading, rows, bytes, p.window.seqs(true, 0), outage},
 	})
@@ -71,7 +71,7 @@ func (p *pump) readHeld(ctx context.Context, rows, bytes int, outage bool) (more
 func (p *pump) unblock(ctx context.Context) error {
 	const batch = 1000
 	var released int64
-	err := p.write(ctx, []engine.Statement{{SQL: unblockSQL, Args: []any{p.seat.owner, p.reading, batch}, Affected: &released}})
+	err := p.write(ctx, []storage.Statement{{SQL: unblockSQL, Args: []any{p.seat.owner, p.reading, batch}, Affected: &released}})
 	if err != nil {
 		return err
 	}

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // lanes publishes the entries in memory: those of one key in turn, and

@@ -14,7 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/outbox"
 )
 
@@ -72,9 +72,9 @@ func TestOrder(t *testing.T) {
 			}
 		}},
 		{name: "a failing message holds back only its own key, with two relays", on: testdb.EachSetting, test: func(t *testing.T, db *testdb.DB) {
-			var mended atomic.Bool
+			var fixed atomic.Bool
 			got := newSink(func(_ context.Context, m onceward.Message) error {
-				if m.ID == "a" && !mended.Load() {
+				if m.ID == "a" && !fixed.Load() {
 					return errRejected
 				}
 				return nil
@@ -86,7 +86,7 @@ func TestOrder(t *testing.T) {
 			db.AwaitInt(t, 2, `SELECT count(*) FROM {outbox}`)
 			assert.Equal(t, map[string][]string{"other": {"c", "d"}}, firstByKey(got.await(t, 2)))
 
-			mended.Store(true)
+			fixed.Store(true)
 			awaitEmpty(t, db)
 			assert.Equal(t, []string{"a", "b", "b2"}, firstByKey(got.await(t, 5))["k"])
 		}},

@@ -15,28 +15,28 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/enqueue"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/outboxdb"
 	"github.com/onceward/onceward/store"
 )
 
 // Outbox writes messages in transactions of type Tx, begun by [store.DB.InTx]
 // or by you. It is safe for concurrent use.
 type Outbox[Tx any] struct {
-	db *engine.DB[Tx]
+	db *storage.DB[Tx]
 }
 
 // New returns the outbox in db.
 func New[Tx any](db *store.DB[Tx]) *Outbox[Tx] {
-	return &Outbox[Tx]{(*engine.DB[Tx])(db)}
+	return &Outbox[Tx]{(*storage.DB[Tx])(db)}
 }
 
 // Enqueue writes msgs in tx, in order and in one round trip. If one of them is
 // invalid the error matches [onceward.ErrInvalid], none is written, and tx is
 // still usable.
 func (o *Outbox[Tx]) Enqueue(ctx context.Context, tx Tx, msgs ...onceward.Message) error {
-	batch, err := enqueue.Prepare(ctx, o.db.Core(), msgs)
+	batch, err := outboxdb.Prepare(ctx, o.db.Core(), msgs)
 	if err == nil {
 		err = o.db.Exec(ctx, tx, batch.Statements()...)
 		batch.Done(ctx, err)
@@ -52,12 +52,12 @@ func (o *Outbox[Tx]) Enqueue(ctx context.Context, tx Tx, msgs ...onceward.Messag
 // its key's order when a relay finds it due, and holds nothing back until then.
 func (o *Outbox[Tx]) EnqueueAfter(ctx context.Context, tx Tx, delay time.Duration, m onceward.Message) (id string, err error) {
 	core := o.db.Core()
-	batch, err := enqueue.Prepare(ctx, core, []onceward.Message{m})
+	batch, err := outboxdb.Prepare(ctx, core, []onceward.Message{m})
 	if err == nil {
 		m = batch.Messages[0]
 		var written int64
 		write := func(displaced bool) error {
-			return o.db.Exec(ctx, tx, dialects[core.Dialect].delay(enqueue.Columns(m), max(delay, 0).Microseconds(), displaced, &written)...)
+			return o.db.Exec(ctx, tx, dialects[core.Dialect].delay(outboxdb.Columns(m), max(delay, 0).Microseconds(), displaced, &written)...)
 		}
 		if err = write(false); err == nil && written == 0 {
 			err = write(true)
@@ -77,7 +77,7 @@ func (o *Outbox[Tx]) Cancel(ctx context.Context, tx Tx, id string) (bool, error)
 	var cancelled int64
 	err := check.Name("message id", id, o.db.Core().Limits.NameBytes)
 	if err == nil {
-		err = o.db.Exec(ctx, tx, engine.Statement{SQL: cancelSQL, Args: []any{id}, Affected: &cancelled})
+		err = o.db.Exec(ctx, tx, storage.Statement{SQL: cancelSQL, Args: []any{id}, Affected: &cancelled})
 	}
 	if err != nil {
 		return false, fmt.Errorf("outbox: cancel: %w", err)

@@ -5,9 +5,9 @@ import (
 	"errors"
 	"time"
 
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/lease"
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/work/lease"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 const (
@@ -33,7 +33,7 @@ type pump struct {
 	*Relay
 	seat        *seat
 	lanes       *lanes
-	fresh, held *engine.Watcher
+	fresh, held *storage.Watcher
 
 	reading int64 // the shards that this relay owns and is not giving up
 	cursor  cursor
@@ -55,7 +55,7 @@ type pump struct {
 	heldLook lookOut
 }
 
-func newPump(r *Relay, seat *seat, lanes *lanes, fresh, held *engine.Watcher) *pump {
+func newPump(r *Relay, seat *seat, lanes *lanes, fresh, held *storage.Watcher) *pump {
 	return &pump{
 		Relay: r, seat: seat, lanes: lanes, fresh: fresh, held: held,
 		window: window{entries: map[*entry]struct{}{}}, trimmed: map[string]int64{}, blocked: map[string]int64{},

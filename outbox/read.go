@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/storage"
 )
 
 // busyProbeInterval is how often a busy relay tries to raise its floor.
@@ -23,10 +23,10 @@ func (p *pump) probe(ctx context.Context) error {
 		held, outage, clock time.Time
 	)
 	c := &p.cursor
-	stmts := []engine.Statement{p.core.UseIndexes(), {
+	stmts := []storage.Statement{p.core.UseIndexes(), {
 		SQL:  p.sql.probe,
 		Args: []any{p.reading, c.highest, c.settled, p.window.seqs(true, 0)},
-		Row:  engine.Into(&top, &writers, &drawn, engine.Time(&held), engine.Time(&outage), engine.Time(&clock)),
+		Row:  storage.Into(&top, &writers, &drawn, storage.Time(&held), storage.Time(&outage), storage.Time(&clock)),
 	}}
 	if c.floor == c.highest {
 		stmts = stmts[1:]
@@ -92,7 +92,7 @@ func (p *pump) fill(ctx context.Context) error {
 // readOutbox reads the rows above the floor that are not yet in memory.
 func (p *pump) readOutbox(ctx context.Context, rows, bytes int) error {
 	began, floor := time.Now(), p.cursor.floor
-	entries, all, err := p.read(ctx, rows, bytes, false, engine.Statement{
+	entries, all, err := p.read(ctx, rows, bytes, false, storage.Statement{
 		SQL:  p.sql.readOutbox,
 		Args: []any{p.reading, floor, rows, bytes, p.window.seqs(false, floor), slices.AppendSeq([]string{}, maps.Keys(p.trimmed))},
 	})
@@ -121,13 +121,13 @@ func (p *pump) readOutbox(ctx context.Context, rows, bytes int) error {
 
 // read runs a query that is bounded by rows and bytes, and reports whether it
 // found all there was.
-func (p *pump) read(ctx context.Context, rows, bytes int, held bool, query engine.Statement) (entries []*entry, all bool, err error) {
+func (p *pump) read(ctx context.Context, rows, bytes int, held bool, query storage.Statement) (entries []*entry, all bool, err error) {
 	var e entry
 	scan := e.scanner()
 	if held {
 		scan = e.scanner(&e.state, &e.attempts)
 	}
-	query.Row = func(row engine.Row) error {
+	query.Row = func(row storage.Row) error {
 		err := scan(row)
 		entries, bytes = append(entries, new(e)), bytes-e.size
 		return err

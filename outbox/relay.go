@@ -8,14 +8,14 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/blame"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/enqueue"
-	"github.com/onceward/onceward/internal/hooks"
-	"github.com/onceward/onceward/internal/loop"
-	"github.com/onceward/onceward/internal/migrate"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/base/hooks"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/migrate"
+	"github.com/onceward/onceward/internal/storage/outboxdb"
+	"github.com/onceward/onceward/internal/work/blame"
+	"github.com/onceward/onceward/internal/work/loop"
 	"github.com/onceward/onceward/store"
 )
 
@@ -60,7 +60,7 @@ type RelayConfig struct {
 // many as you like, in any processes: they divide the keys between them. All
 // the relays of one outbox must publish to the same destination.
 type Relay struct {
-	core      *engine.Core
+	core      *storage.Core
 	sql       *dialect
 	publisher onceward.Publisher
 	cfg       RelayConfig
@@ -84,7 +84,7 @@ func NewRelay[Tx any](db *store.DB[Tx], publisher onceward.Publisher, cfg RelayC
 	if err != nil {
 		return nil, fmt.Errorf("outbox: %w", err)
 	}
-	core := (*engine.DB[Tx])(db).Core()
+	core := (*storage.DB[Tx])(db).Core()
 	return &Relay{core: core, sql: dialects[core.Dialect], publisher: publisher, cfg: cfg}, nil
 }
 
@@ -93,7 +93,7 @@ func NewRelay[Tx any](db *store.DB[Tx], publisher onceward.Publisher, cfg RelayC
 // It outlasts outages of the database and of the destination, and returns an
 // error only if the tables are missing or from an incompatible release.
 func (r *Relay) Run(ctx context.Context) error {
-	fresh, held := r.core.Watch(enqueue.Subject), r.core.Watch(heldSubject)
+	fresh, held := r.core.Watch(outboxdb.Subject), r.core.Watch(heldSubject)
 	defer fresh.Close()
 	defer held.Close()
 	publishing, cancel := loop.Grace(ctx, r.cfg.ShutdownTimeout)

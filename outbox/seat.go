@@ -8,10 +8,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/enqueue"
-	"github.com/onceward/onceward/internal/lease"
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/outboxdb"
+	"github.com/onceward/onceward/internal/work/lease"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // allShards is the mask with every shard's bit set.
@@ -74,8 +74,8 @@ func (s *seat) valid() bool { return s.lease.Load().Valid() }
 func (s *seat) report(ctx context.Context, sql string) (seated bool, err error) {
 	var owners []string
 	err = s.relay.core.Run(ctx,
-		engine.Statement{SQL: sql, Args: []any{s.owner, s.relay.cfg.LeaseTime.Microseconds()}},
-		engine.Statement{SQL: rosterSQL, Row: func(row engine.Row) error {
+		storage.Statement{SQL: sql, Args: []any{s.owner, s.relay.cfg.LeaseTime.Microseconds()}},
+		storage.Statement{SQL: rosterSQL, Row: func(row storage.Row) error {
 			owners = append(owners, "")
 			return row.Scan(&owners[len(owners)-1])
 		}})
@@ -84,7 +84,7 @@ func (s *seat) report(ctx context.Context, sql string) (seated bool, err error) 
 		return false, err
 	}
 	var share int64
-	for shard := rank; shard < enqueue.Shards; shard += len(owners) {
+	for shard := rank; shard < outboxdb.Shards; shard += len(owners) {
 		share |= 1 << shard
 	}
 	if s.share.Swap(share) != share {
@@ -102,8 +102,8 @@ func (s *seat) take(ctx context.Context, want int64) (shards int64, err error) {
 	err = core.Run(ctx,
 		core.UseIndexes(),
 		core.Lock("outbox_relays", ""), // keeps two relays from taking one shard
-		engine.Statement{SQL: evictSQL, Args: []any{s.owner}},
-		engine.Statement{SQL: takeSQL, Args: []any{s.owner, want, s.turn}, Row: engine.Into(&shards), Affected: &seated})
+		storage.Statement{SQL: evictSQL, Args: []any{s.owner}},
+		storage.Statement{SQL: takeSQL, Args: []any{s.owner, want, s.turn}, Row: storage.Into(&shards), Affected: &seated})
 	if err == nil && seated == 0 {
 		err = lease.ErrLost
 	}
@@ -118,7 +118,7 @@ func (s *seat) leave(ctx context.Context) {
 func (s *seat) vacate(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 	defer cancel()
-	if err := s.relay.core.Run(ctx, engine.Statement{SQL: leaveSQL, Args: []any{s.owner}}); err != nil {
+	if err := s.relay.core.Run(ctx, storage.Statement{SQL: leaveSQL, Args: []any{s.owner}}); err != nil {
 		s.relay.core.Log.DebugContext(ctx, "outbox: the relay's lease is left to expire", "error", err)
 	}
 }

@@ -6,10 +6,10 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/hooks"
-	"github.com/onceward/onceward/internal/lease"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/hooks"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/work/lease"
 )
 
 // settle writes down what became of the finished entries. Repeating it after a
@@ -36,11 +36,11 @@ func (p *pump) settle(ctx context.Context) error {
 			}
 		}
 	}
-	var stmts []engine.Statement
+	var stmts []storage.Statement
 	var gone int64
 	on := func(rows rowSet, sql string, affected *int64) {
 		if len(rows.seqs) > 0 {
-			stmts = append(stmts, engine.Statement{SQL: sql, Args: []any{p.seat.owner, rows.seqs, p.sql.stamps(rows)}, Affected: affected})
+			stmts = append(stmts, storage.Statement{SQL: sql, Args: []any{p.seat.owner, rows.seqs, p.sql.stamps(rows)}, Affected: affected})
 		}
 	}
 	on(released, p.sql.release, nil)
@@ -139,10 +139,10 @@ func (p *pump) promote(ctx context.Context, seqs []int64) (promoted int64, err e
 }
 
 // write commits statements that each check the owner, or returns lease.ErrLost.
-func (p *pump) write(ctx context.Context, stmts []engine.Statement) error {
+func (p *pump) write(ctx context.Context, stmts []storage.Statement) error {
 	seated := 0
-	guard := engine.Statement{SQL: p.sql.lockOwner, Args: []any{p.seat.owner}, Row: engine.Into(&seated)}
-	err := p.core.Run(ctx, append([]engine.Statement{p.core.UseIndexes(), guard}, stmts...)...)
+	guard := storage.Statement{SQL: p.sql.lockOwner, Args: []any{p.seat.owner}, Row: storage.Into(&seated)}
+	err := p.core.Run(ctx, append([]storage.Statement{p.core.UseIndexes(), guard}, stmts...)...)
 	if err == nil && seated == 0 {
 		return lease.ErrLost
 	}

@@ -1,6 +1,6 @@
 package outbox
 
-import "github.com/onceward/onceward/internal/engine"
+import "github.com/onceward/onceward/internal/storage"
 
 // heldSubject is woken when a held row becomes due sooner than a relay expects.
 const heldSubject = "outbox-held"
@@ -15,12 +15,12 @@ const (
 
 // dialect is the SQL that differs between databases.
 type dialect struct {
-	fail   func(owner string, f failures) []engine.Statement
+	fail   func(owner string, f failures) []storage.Statement
 	stamps func(r rowSet) any // $3 of a statement on those rows
 
 	// delay writes nothing if the seq that it draws is taken, unless displaced is set.
-	delay   func(columns []any, micros int64, displaced bool, written *int64) []engine.Statement
-	promote func(owner string, seqs []int64, promoted *int64) []engine.Statement
+	delay   func(columns []any, micros int64, displaced bool, written *int64) []storage.Statement
+	promote func(owner string, seqs []int64, promoted *int64) []storage.Statement
 
 	lockOwner  string // keeps $1 from being evicted until the transaction ends
 	probe      string
@@ -33,7 +33,7 @@ type dialect struct {
 	release    string
 }
 
-var dialects = map[engine.Dialect]*dialect{engine.Postgres: &postgres, engine.SQLite: &sqlite}
+var dialects = map[storage.Dialect]*dialect{storage.Postgres: &postgres, storage.SQLite: &sqlite}
 
 const (
 	stored = `created_at, shard, id, topic, key, correlation_id, envelope, payload`

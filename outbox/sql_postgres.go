@@ -1,6 +1,6 @@
 package outbox
 
-import "github.com/onceward/onceward/internal/engine"
+import "github.com/onceward/onceward/internal/storage"
 
 // A transaction that has drawn a seq holds this lock on the sequence until it
 // ends, and so does a probe. The CASE reads the locks after top, and
@@ -24,8 +24,8 @@ const (
 )
 
 var postgres = dialect{
-	fail: func(owner string, f failures) []engine.Statement {
-		return []engine.Statement{{
+	fail: func(owner string, f failures) []storage.Statement {
+		return []storage.Statement{{
 			SQL: `UPDATE {outbox_held} h
 				SET state = f.state, blocks = f.blocks = 1, outage = f.outage = 1, attempts = f.attempts, error = f.error,
 					failed_at = {now}, due_at = CASE WHEN f.state = 'retrying' THEN {after f.delay} END
@@ -37,7 +37,7 @@ var postgres = dialect{
 	},
 	stamps: func(r rowSet) any { return r.created },
 	// Looking first would make the user's serializable transactions conflict.
-	delay: func(columns []any, micros int64, displaced bool, written *int64) []engine.Statement {
+	delay: func(columns []any, micros int64, displaced bool, written *int64) []storage.Statement {
 		const (
 			insert = `INSERT INTO {outbox_held} (seq, ` + stored + `, state, due_at) VALUES (nextval('{outbox_seq}')`
 			rest   = `, {now}, $1, $2, $3, $4, $5, $6, $7, 'delayed', {after $8})`
@@ -46,11 +46,11 @@ var postgres = dialect{
 		if displaced {
 			sql = insert + ` + (SELECT coalesce(max(seq), 0) FROM {outbox_held})` + rest
 		}
-		return []engine.Statement{{SQL: sql, Args: append(columns, micros), Affected: written}}
+		return []storage.Statement{{SQL: sql, Args: append(columns, micros), Affected: written}}
 	},
 	// A locked row is being cancelled, by a transaction that may stay open.
-	promote: func(owner string, seqs []int64, promoted *int64) []engine.Statement {
-		return []engine.Statement{{
+	promote: func(owner string, seqs []int64, promoted *int64) []storage.Statement {
+		return []storage.Statement{{
 			SQL: `WITH due AS (
 					DELETE FROM {outbox_held} WHERE seq = ANY (ARRAY(
 						SELECT seq FROM {outbox_held} WHERE seq = ANY ($2::bigint[]) AND state = 'delayed' {skip}

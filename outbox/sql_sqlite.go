@@ -3,7 +3,7 @@ package outbox
 import (
 	"strconv"
 
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/storage"
 )
 
 // With one writer at a time, rows commit in the order of their seqs, and no
@@ -17,10 +17,10 @@ const (
 )
 
 var sqlite = dialect{
-	fail: func(owner string, f failures) []engine.Statement {
-		stmts := make([]engine.Statement, len(f.seqs))
+	fail: func(owner string, f failures) []storage.Statement {
+		stmts := make([]storage.Statement, len(f.seqs))
 		for i, seq := range f.seqs {
-			stmts[i] = engine.Statement{
+			stmts[i] = storage.Statement{
 				SQL: `UPDATE {outbox_held} SET state = $3, blocks = $4, outage = $5, attempts = $6, error = $7,
 						failed_at = {now}, due_at = CASE WHEN $3 = 'retrying' THEN {after $8} END
 					WHERE seq = $2 AND created_at = $9 AND state = 'retrying' AND ` + owned,
@@ -37,9 +37,9 @@ var sqlite = dialect{
 		return stamps
 	},
 	// The row passes through the outbox to be given a seq.
-	delay: func(columns []any, micros int64, _ bool, written *int64) []engine.Statement {
+	delay: func(columns []any, micros int64, _ bool, written *int64) []storage.Statement {
 		const newest = `seq = (SELECT max(seq) FROM {outbox})`
-		return []engine.Statement{
+		return []storage.Statement{
 			{SQL: `INSERT INTO {outbox} (` + stored + `) VALUES ({now}, $1, $2, $3, $4, $5, $6, $7)`, Args: columns},
 			{
 				SQL: `INSERT INTO {outbox_held} (seq, ` + stored + `, state, due_at)
@@ -50,9 +50,9 @@ var sqlite = dialect{
 			{SQL: `DELETE FROM {outbox} WHERE ` + newest},
 		}
 	},
-	promote: func(owner string, seqs []int64, promoted *int64) []engine.Statement {
+	promote: func(owner string, seqs []int64, promoted *int64) []storage.Statement {
 		const due = `FROM {outbox_held} WHERE seq IN (SELECT value FROM json_each($2)) AND state = 'delayed' AND ` + owned
-		return []engine.Statement{
+		return []storage.Statement{
 			{
 				SQL: `INSERT INTO {outbox} (` + stored + `)
 					SELECT due_at, shard, id, topic, key, correlation_id, envelope, payload ` + due + ` ORDER BY due_at, seq`,

@@ -1,6 +1,6 @@
 package outbox
 
-import "github.com/onceward/onceward/internal/enqueue"
+import "github.com/onceward/onceward/internal/storage/outboxdb"
 
 // A relay holds no more than this in memory, whatever the backlog.
 const (
@@ -12,7 +12,7 @@ const (
 type window struct {
 	entries  map[*entry]struct{}
 	bytes    int
-	perShard [enqueue.Shards]int
+	perShard [outboxdb.Shards]int
 }
 
 func (w *window) add(e *entry) {

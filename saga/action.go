@@ -6,10 +6,10 @@ import (
 	"fmt"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/blame"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/lease"
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/work/blame"
+	"github.com/onceward/onceward/internal/work/lease"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // undoSuffix turns an action's key into its undo's.
@@ -46,7 +46,7 @@ func (e *execution[S, Tx]) try(ctx context.Context) (a attempt, committed bool) 
 	}
 	try.Work = key
 	// A lost COMMIT may also be one of the action's own, in some other database.
-	return attempt{Finding: e.blame(ctx, try), stale: errors.Is(try.Err, engine.ErrCommitUnknown)}, try.Err == nil
+	return attempt{Finding: e.blame(ctx, try), stale: errors.Is(try.Err, storage.ErrCommitUnknown)}, try.Err == nil
 }
 
 // call runs an action outside the database, for as long as the lease holds.
@@ -92,7 +92,7 @@ func (e *execution[S, Tx]) lack(ctx context.Context, action string) attempt {
 	ctx, cancel := context.WithTimeout(ctx, statementTimeout)
 	defer cancel()
 	var before int
-	count := engine.Statement{SQL: countRepeatsSQL, Args: []any{e.record.id, err.Error()}, Row: engine.Into(&before)}
+	count := storage.Statement{SQL: countRepeatsSQL, Args: []any{e.record.id, err.Error()}, Row: storage.Into(&before)}
 	if e.crew.core.Query(ctx, count) != nil {
 		return attempt{Finding: blame.Finding{Cause: blame.Outage, Err: err}}
 	}

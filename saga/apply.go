@@ -12,18 +12,18 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/ids"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/enqueue"
-	"github.com/onceward/onceward/internal/envelope"
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/codec/envelope"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/outboxdb"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // transaction is the consumer's transaction, without its type.
 type transaction struct {
 	// prepare runs statements ahead of the user's code, whose fault they are not.
 	prepare  runner
-	atCommit func(...engine.Statement)
+	atCommit func(...storage.Statement)
 	after    func(func(error))
 }
 
@@ -84,7 +84,7 @@ func (p *Process[S]) apply(ctx context.Context, m onceward.Message, tx transacti
 // load locks the key, and reads its instances. id is that of a time-out's.
 func (d *delivery[S]) load(ctx context.Context, id string) error {
 	sql, args := d.crew.sql, []any{d.key, d.kind}
-	stmts := []engine.Statement{
+	stmts := []storage.Statement{
 		{SQL: sql.idleLimit, Args: []any{turnLimit.Milliseconds()}},
 		// A row lock alone would let two first messages both find no row.
 		d.crew.core.Lock("sagas", " "+d.kind+" "+d.key),
@@ -92,10 +92,10 @@ func (d *delivery[S]) load(ctx context.Context, id string) error {
 	}
 	if id != "" {
 		stmts = append(stmts,
-			engine.Statement{SQL: byIDSQL + sql.forUpdate, Args: []any{id}, Row: d.target.scan},
+			storage.Statement{SQL: byIDSQL + sql.forUpdate, Args: []any{id}, Row: d.target.scan},
 			// The row goes with the effect, as it could otherwise outlive the mark.
 			// Until then its lock keeps other workers off, whatever the lease says.
-			engine.Statement{SQL: spendTimeoutSQL, Args: []any{d.message.ID}})
+			storage.Statement{SQL: spendTimeoutSQL, Args: []any{d.message.ID}})
 	}
 	err := d.tx.prepare(ctx, stmts...)
 	if id == "" {
@@ -223,11 +223,11 @@ func (d *delivery[S]) commit(ctx context.Context, t *Turn[S], r record, event Ev
 		d.tx.atCommit(d.crew.sql.save([][]any{c.saveRow()}, nil)...)
 	} else {
 		if d.latest.id != "" {
-			d.tx.atCommit(engine.Statement{SQL: supersedeSQL, Args: []any{d.latest.id}})
+			d.tx.atCommit(storage.Statement{SQL: supersedeSQL, Args: []any{d.latest.id}})
 		}
 		// A rival that the snapshot hid, or that took another lock, fails this
 		// with a conflict, and the message is handled again.
-		d.tx.atCommit(engine.Statement{SQL: insertSQL, Args: c.insertRow()})
+		d.tx.atCommit(storage.Statement{SQL: insertSQL, Args: c.insertRow()})
 	}
 	d.note(ctx, r.id, event, failure)
 
@@ -239,7 +239,7 @@ func (d *delivery[S]) commit(ctx context.Context, t *Turn[S], r record, event Ev
 	}
 	slices.Sort(timeoutIDs)
 	for i, timeout := range t.timeouts {
-		d.tx.atCommit(engine.Statement{SQL: requestTimeoutSQL, Args: []any{
+		d.tx.atCommit(storage.Statement{SQL: requestTimeoutSQL, Args: []any{
 			timeout.after.Microseconds(), timeoutIDs[i], r.id, d.kind, d.key, timeout.name,
 			origin.CorrelationID, envelope.Pack(nil, origin), timeout.payload,
 		}})
@@ -251,7 +251,7 @@ func (d *delivery[S]) commit(ctx context.Context, t *Turn[S], r record, event Ev
 }
 
 func (d *delivery[S]) send(ctx context.Context, t *Turn[S]) error {
-	batch, err := enqueue.Prepare(onceward.WithOrigin(ctx, d.origin(ctx)), d.crew.core, t.sent)
+	batch, err := outboxdb.Prepare(onceward.WithOrigin(ctx, d.origin(ctx)), d.crew.core, t.sent)
 	if err != nil {
 		return onceward.Permanent(err)
 	}
@@ -266,7 +266,7 @@ func (d *delivery[S]) note(ctx context.Context, id string, event EventKind, fail
 	if failure != nil {
 		text = check.ErrorText(failure)
 	}
-	d.tx.atCommit(engine.Statement{SQL: historySQL, Args: []any{
+	d.tx.atCommit(storage.Statement{SQL: historySQL, Args: []any{
 		id, string(event), d.message.Topic, text, time.Since(d.began).Microseconds(), d.message.ID, d.origin(ctx).CorrelationID,
 	}})
 }

@@ -10,13 +10,13 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/blame"
-	"github.com/onceward/onceward/internal/cause"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/exactjson"
-	"github.com/onceward/onceward/internal/migrate"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/codec/exactjson"
+	"github.com/onceward/onceward/internal/codec/storederr"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/migrate"
+	"github.com/onceward/onceward/internal/work/blame"
 	"github.com/onceward/onceward/store"
 )
 
@@ -44,7 +44,7 @@ type BarrierConfig struct {
 // action, and is stored as JSON. A Barrier is safe for concurrent use, and any
 // number of processes may share its name.
 type Barrier[R, Tx any] struct {
-	db        *engine.DB[Tx]
+	db        *storage.DB[Tx]
 	name      string
 	retention time.Duration
 	judge     blame.Judge
@@ -59,7 +59,7 @@ func NewBarrier[R, Tx any](db *store.DB[Tx], name string, cfg BarrierConfig) (*B
 	if err := cmp.Or(checkName("the name", name), check.Default("Retention", &cfg.Retention, 90*24*time.Hour)); err != nil {
 		return nil, fmt.Errorf("saga: new barrier: %w", err)
 	}
-	return &Barrier[R, Tx]{db: (*engine.DB[Tx])(db), name: name, retention: cfg.Retention}, nil
+	return &Barrier[R, Tx]{db: (*storage.DB[Tx])(db), name: name, retention: cfg.Retention}, nil
 }
 
 // Do runs an action once for key, which is the one that the step's [Call] was
@@ -96,7 +96,7 @@ func (b *Barrier[R, Tx]) Do(ctx context.Context, key string, fn func(ctx context
 		recorded := false
 		row, err = b.pass(ctx, key, func(_ context.Context, _ Tx, row barrierRow) (barrierRow, error) {
 			if recorded = row.state == barrierOpen; recorded {
-				row = barrierRow{barrierRefused, cause.Encode(refusal)}
+				row = barrierRow{barrierRefused, storederr.Encode(refusal)}
 			}
 			return row, nil
 		})
@@ -110,7 +110,7 @@ func (b *Barrier[R, Tx]) Do(ctx context.Context, key string, fn func(ctx context
 	case row.state == barrierUndone:
 		return none, b.wrap(onceward.Permanent(ErrUndone))
 	case row.state == barrierRefused:
-		return none, b.wrap(onceward.Permanent(cause.Decode(row.answer)))
+		return none, b.wrap(onceward.Permanent(storederr.Decode(row.answer)))
 	}
 	answer, err := b.decode(row.answer)
 	return answer, b.wrap(err)
@@ -175,11 +175,11 @@ func (b *Barrier[R, Tx]) pass(ctx context.Context, key string, next func(context
 	try.Err = b.db.Core().Retry(ctx, func() error {
 		var before barrierRow
 		try.NotRun = true
-		enter := []engine.Statement{{
+		enter := []storage.Statement{{
 			SQL: enterBarrierSQL, Args: []any{b.name, key, keep, correlation},
-			Row: engine.Into((*string)(&before.state), &before.answer),
+			Row: storage.Into((*string)(&before.state), &before.answer),
 		}}
-		return b.db.Transact(ctx, enter, func(ctx context.Context, t *engine.Txn[Tx]) (err error) {
+		return b.db.Transact(ctx, enter, func(ctx context.Context, t *storage.Txn[Tx]) (err error) {
 			try.NotRun, try.Began = false, time.Now()
 			if after, err = next(ctx, t.Tx, before); err != nil {
 				return err
@@ -189,7 +189,7 @@ func (b *Barrier[R, Tx]) pass(ctx context.Context, key string, next func(context
 				// each other above READ COMMITTED.
 				return errNothingToWrite
 			}
-			t.AtCommit(engine.Statement{SQL: leaveBarrierSQL, Args: []any{b.name, key, keep, string(after.state), after.answer}})
+			t.AtCommit(storage.Statement{SQL: leaveBarrierSQL, Args: []any{b.name, key, keep, string(after.state), after.answer}})
 			return nil
 		})
 	})

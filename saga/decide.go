@@ -6,9 +6,9 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/blame"
-	"github.com/onceward/onceward/internal/cause"
-	"github.com/onceward/onceward/internal/check"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/codec/storederr"
+	"github.com/onceward/onceward/internal/work/blame"
 )
 
 // This file is the rules of a step saga: what record follows from a try. It
@@ -109,7 +109,7 @@ func (s *Saga[S, Tx]) fail(r record, a attempt) (*change, onceward.Outcome) {
 		s.turnBack(c, a.Err)
 		return c, onceward.OutcomeFailed
 	case r.status == StatusRunning:
-		c.failure = cause.Encode(a.Err)
+		c.failure = storederr.Encode(a.Err)
 	}
 	c.status = StatusStuck
 	return c, onceward.OutcomeParked
@@ -122,7 +122,7 @@ func (s *Saga[S, Tx]) turnBack(c *change, why error) {
 	if !c.doubt || s.steps[from].Do.call == nil {
 		from = c.neighbour(from, -1)
 	}
-	c.failedStep, c.failure, c.attempts, c.doubt = c.step, cause.Encode(why), 0, false
+	c.failedStep, c.failure, c.attempts, c.doubt = c.step, storederr.Encode(why), 0, false
 	s.undoFrom(c, from)
 }
 

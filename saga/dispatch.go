@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 const (
@@ -46,10 +46,10 @@ func (c *crew) claimDue(ctx context.Context, names []string, round int) (time.Du
 	defer cancel()
 	var due []string
 	wait := c.cfg.PollInterval
-	err := c.core.Query(ctx, c.core.UseIndexes(), engine.Statement{SQL: c.sql.probe, Args: []any{names}, Row: func(row engine.Row) error {
+	err := c.core.Query(ctx, c.core.UseIndexes(), storage.Statement{SQL: c.sql.probe, Args: []any{names}, Row: func(row storage.Row) error {
 		var name string
 		var at, timeoutAt, now time.Time
-		err := row.Scan(&name, engine.Time(&at), engine.Time(&timeoutAt), engine.Time(&now))
+		err := row.Scan(&name, storage.Time(&at), storage.Time(&timeoutAt), storage.Time(&now))
 		if c.kinds[name].timeouts {
 			at = timeoutAt
 		}

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/onceward/onceward/internal/compat"
+	"github.com/onceward/onceward/internal/base/compat"
 )
 
 var (

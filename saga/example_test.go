@@ -7,7 +7,7 @@ import (
 	"fmt"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/exampledb"
+	"github.com/onceward/onceward/internal/testkit/exampledb"
 	"github.com/onceward/onceward/saga"
 )
 

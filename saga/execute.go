@@ -6,10 +6,10 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/blame"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/lease"
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/work/blame"
+	"github.com/onceward/onceward/internal/work/lease"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // execution is a worker's hold on one instance, from its claim until it ends,
@@ -41,9 +41,9 @@ func (e *execution[S, Tx]) keepLease(asked time.Time) {
 	e.lease = lease.Keep(e.shift.working, asked, e.crew.cfg.LeaseTime, func(ctx context.Context) (bool, error) {
 		var held int64
 		var cancelled bool
-		err := e.crew.core.Run(ctx, e.crew.core.UseIndexes(), engine.Statement{
+		err := e.crew.core.Run(ctx, e.crew.core.UseIndexes(), storage.Statement{
 			SQL: renewSQL, Args: []any{id, owner, e.crew.cfg.LeaseTime.Microseconds()},
-			Row: engine.Into(&cancelled, new(int64)), Affected: &held,
+			Row: storage.Into(&cancelled, new(int64)), Affected: &held,
 		})
 		if interrupt := e.interrupt.Load(); cancelled && interrupt != nil {
 			(*interrupt)(ErrCancelled)
@@ -145,7 +145,7 @@ func (e *execution[S, Tx]) saved(c *change, got receipt) {
 	ctx, cancel := context.WithTimeout(context.Background(), statementTimeout)
 	defer cancel()
 	if unnoticed { // a cancel should not wait for the retry
-		_ = e.crew.core.Run(ctx, engine.Statement{SQL: hurrySQL, Args: []any{c.id}}) // or else it does wait
+		_ = e.crew.core.Run(ctx, storage.Statement{SQL: hurrySQL, Args: []any{c.id}}) // or else it does wait
 	}
 	e.crew.core.Wake(ctx, wakeSubject)
 }
@@ -158,7 +158,7 @@ func (e *execution[S, Tx]) reload() bool {
 		var r record
 		asked := time.Now()
 		ctx, cancel := context.WithTimeout(e.shift.working, statementTimeout)
-		err := e.crew.core.Run(ctx, e.crew.core.UseIndexes(), engine.Statement{
+		err := e.crew.core.Run(ctx, e.crew.core.UseIndexes(), storage.Statement{
 			SQL: reloadSQL, Args: []any{e.record.id, e.record.owner, e.crew.cfg.LeaseTime.Microseconds()}, Row: r.scan,
 		})
 		cancel()

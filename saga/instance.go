@@ -5,9 +5,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/onceward/onceward/internal/cause"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/codec/storederr"
+	"github.com/onceward/onceward/internal/storage"
 )
 
 // Status is where an instance stands. Later releases may add more.
@@ -66,18 +66,18 @@ type Instance struct {
 const instanceColumns = `id, kind, key, status, plan, step, attempts, error, failed_step, failure, correlation_id, created_at, updated_at`
 
 // scan reads instanceColumns, and then the rest into more.
-func (i *Instance) scan(row engine.Row, more ...any) error {
+func (i *Instance) scan(row storage.Row, more ...any) error {
 	var plan string
 	var failure []byte
 	err := row.Scan(append([]any{
 		&i.ID, &i.Kind, &i.Key, (*string)(&i.Status), &plan, &i.Step, &i.Attempts, &i.Error, &i.FailedStep, &failure,
-		&i.CorrelationID, engine.Time(&i.CreatedAt), engine.Time(&i.UpdatedAt),
+		&i.CorrelationID, storage.Time(&i.CreatedAt), storage.Time(&i.UpdatedAt),
 	}, more...)...)
 	if plan != "" {
 		i.Steps = strings.Fields(plan)
 	}
 	if i.FailedStep != "" {
-		i.Failure = cause.Decode(failure).Error()
+		i.Failure = storederr.Decode(failure).Error()
 	}
 	return err
 }

@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/store"
 )
 
@@ -18,12 +18,12 @@ import (
 // works from any process, and is safe for concurrent use. An unknown id gives
 // an error that matches [onceward.ErrNotFound].
 type Instances struct {
-	core *engine.Core
+	core *storage.Core
 }
 
 // NewInstances returns the instances in db.
 func NewInstances[Tx any](db *store.DB[Tx]) *Instances {
-	return &Instances{(*engine.DB[Tx])(db).Core()}
+	return &Instances{(*storage.DB[Tx])(db).Core()}
 }
 
 // Filter narrows a list. An empty field matches everything.
@@ -66,8 +66,8 @@ func (in *Instances) Get(ctx context.Context, id string) (Instance, error) {
 	return instance, nil
 }
 
-func get(ctx context.Context, core *engine.Core, sql string, args ...any) (i Instance, err error) {
-	err = core.Query(ctx, engine.Statement{SQL: sql, Args: args, Row: func(row engine.Row) error {
+func get(ctx context.Context, core *storage.Core, sql string, args ...any) (i Instance, err error) {
+	err = core.Query(ctx, storage.Statement{SQL: sql, Args: args, Row: func(row storage.Row) error {
 		return i.scan(row, (*[]byte)(&i.State))
 	}})
 	if err == nil && i.ID == "" {
@@ -76,7 +76,7 @@ func get(ctx context.Context, core *engine.Core, sql string, args ...any) (i Ins
 	return i, err
 }
 
-func getByKey[S any](ctx context.Context, core *engine.Core, kind, key string) (i Instance, state S, err error) {
+func getByKey[S any](ctx context.Context, core *storage.Core, kind, key string) (i Instance, state S, err error) {
 	if err = check.Name("saga key", key, core.Limits.NameBytes); err == nil {
 		i, err = get(ctx, core, `SELECT `+instanceColumns+`, state FROM {sagas} WHERE key = $1 AND kind = $2 AND latest`, key, kind)
 	}
@@ -105,19 +105,19 @@ func (in *Instances) History(ctx context.Context, id string, page onceward.Page)
 func (in *Instances) history(ctx context.Context, id string, after int64, limit int) (events []Event, next string, err error) {
 	var exists int64
 	err = in.core.Query(ctx, in.core.UseIndexes(),
-		engine.Statement{SQL: `SELECT 1 FROM {sagas} WHERE id = $1`, Args: []any{id}, Row: engine.Into(&exists)},
-		engine.Statement{
+		storage.Statement{SQL: `SELECT 1 FROM {sagas} WHERE id = $1`, Args: []any{id}, Row: storage.Into(&exists)},
+		storage.Statement{
 			SQL: `SELECT seq, event, step, at, took, error, message_id, correlation_id FROM {saga_history}
 					WHERE saga_id = $1 AND seq > $2 ORDER BY seq LIMIT $3`,
 			Args: []any{id, after, limit + 1},
-			Row: func(row engine.Row) error {
+			Row: func(row storage.Row) error {
 				if len(events) == limit {
 					next = strconv.FormatInt(after, 10)
 					return nil
 				}
 				var e Event
 				var took int64
-				err := row.Scan(&after, (*string)(&e.Kind), &e.Step, engine.Time(&e.At), &took, &e.Error, &e.MessageID, &e.CorrelationID)
+				err := row.Scan(&after, (*string)(&e.Kind), &e.Step, storage.Time(&e.At), &took, &e.Error, &e.MessageID, &e.CorrelationID)
 				e.Took = time.Duration(took) * time.Microsecond
 				events = append(events, e)
 				return err
@@ -161,13 +161,13 @@ func (in *Instances) order(ctx context.Context, verb, id string, event EventKind
 	if err == nil {
 		args := []any{id}
 		err = in.core.Run(ctx,
-			engine.Statement{SQL: `SELECT status FROM {sagas} WHERE id = $1` + dialects[in.core.Dialect].forUpdate, Args: args, Row: engine.Into(&status)},
-			engine.Statement{
+			storage.Statement{SQL: `SELECT status FROM {sagas} WHERE id = $1` + dialects[in.core.Dialect].forUpdate, Args: args, Row: storage.Into(&status)},
+			storage.Statement{
 				SQL: `INSERT INTO {saga_history} (at, saga_id, event, step)
 					SELECT {now}, id, '` + string(event) + `', step FROM {sagas} WHERE id = $1 AND ` + condition,
 				Args: args,
 			},
-			engine.Statement{SQL: `UPDATE {sagas} SET updated_at = {now}, ` + set + ` WHERE id = $1 AND ` + condition, Args: args, Affected: &changed})
+			storage.Statement{SQL: `UPDATE {sagas} SET updated_at = {now}, ` + set + ` WHERE id = $1 AND ` + condition, Args: args, Affected: &changed})
 	}
 	switch {
 	case err != nil:

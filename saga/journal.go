@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 const (
@@ -26,7 +26,7 @@ const (
 // journal lets the starts and checkpoints of concurrent sagas share commits.
 // Whoever finds no commit under way writes for all who are waiting.
 type journal struct {
-	core *engine.Core
+	core *storage.Core
 	sql  *dialect
 
 	mu      sync.Mutex
@@ -162,7 +162,7 @@ func (j *journal) send(batch []*write, setting string) error {
 			saves = append(saves, w.change.saveRow())
 		}
 	}
-	written := func(row engine.Row) error {
+	written := func(row storage.Row) error {
 		var id string
 		var cancelled bool
 		if err := row.Scan(&id, &cancelled); err != nil {
@@ -171,7 +171,7 @@ func (j *journal) send(batch []*write, setting string) error {
 		byID[id].receipt = receipt{written: true, cancelled: cancelled}
 		return nil
 	}
-	stmts := []engine.Statement{j.core.UseIndexes(), {SQL: setting}}
+	stmts := []storage.Statement{j.core.UseIndexes(), {SQL: setting}}
 	if len(inserts) > 0 {
 		stmts = append(stmts, j.sql.insert(inserts, written)...)
 	}
@@ -184,7 +184,7 @@ func (j *journal) send(batch []*write, setting string) error {
 }
 
 // into is the callback for the write of a single row.
-func (r *receipt) into(row engine.Row) error {
+func (r *receipt) into(row storage.Row) error {
 	var id string
 	r.written = true
 	return row.Scan(&id, &r.cancelled)

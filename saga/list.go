@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/storage"
 )
 
 // afterEveryID sorts after every ULID.
@@ -25,19 +25,19 @@ const (
 // filter: it hops from each pair of a status and a kind to the next, and merges
 // the pages of those that match.
 func (in *Instances) list(ctx context.Context, filter Filter, before string, limit int) (list []Instance, err error) {
-	collect := func(row engine.Row) error {
+	collect := func(row storage.Row) error {
 		list = append(list, Instance{})
 		return list[len(list)-1].scan(row)
 	}
-	stmts := []engine.Statement{in.core.UseIndexes()}
+	stmts := []storage.Statement{in.core.UseIndexes()}
 	if filter.Kind == "" && filter.Status == "" {
-		err := in.core.Query(ctx, append(stmts, engine.Statement{SQL: listAllSQL, Args: []any{before, limit}, Row: collect})...)
+		err := in.core.Query(ctx, append(stmts, storage.Statement{SQL: listAllSQL, Args: []any{before, limit}, Row: collect})...)
 		return list, err
 	}
 
 	for status, kind := string(filter.Status), ""; ; {
 		var found int64
-		next := engine.Statement{SQL: nextPairSQL, Args: []any{status, kind}, Row: engine.Into(&status, &kind), Affected: &found}
+		next := storage.Statement{SQL: nextPairSQL, Args: []any{status, kind}, Row: storage.Into(&status, &kind), Affected: &found}
 		if err := in.core.Query(ctx, in.core.UseIndexes(), next); err != nil {
 			return nil, err
 		}
@@ -45,7 +45,7 @@ func (in *Instances) list(ctx context.Context, filter Filter, before string, lim
 			break
 		}
 		if filter.Kind == "" || kind == filter.Kind {
-			stmts = append(stmts, engine.Statement{SQL: listPairSQL, Args: []any{before, limit, status, kind}, Row: collect})
+			stmts = append(stmts, storage.Statement{SQL: listPairSQL, Args: []any{before, limit, status, kind}, Row: collect})
 		}
 	}
 	if len(stmts) == 1 {

@@ -10,10 +10,10 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
 	"github.com/onceward/onceward/internal/consume"
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/storage"
 )
 
 // ProcessConfig holds the hooks and settings of a [Process]. The zero
@@ -76,7 +76,7 @@ func NewProcess[S, Tx any](w *Worker[Tx], kind string, routes []Route[S], cfg Pr
 	return p, nil
 }
 
-func defineProcess[S, Tx any](p *Process[S], db *engine.DB[Tx], routes []Route[S]) error {
+func defineProcess[S, Tx any](p *Process[S], db *storage.DB[Tx], routes []Route[S]) error {
 	err := cmp.Or(
 		checkName("the kind", p.kind),
 		check.Default("Retention", &p.cfg.Retention, defaultRetention))
@@ -91,7 +91,7 @@ func defineProcess[S, Tx any](p *Process[S], db *engine.DB[Tx], routes []Route[S
 	}
 	p.consumer, err = consume.NewTransactional(db, "saga:"+p.kind, func(ctx context.Context, t *consume.Txn[Tx], m onceward.Message) error {
 		return p.apply(ctx, m, transaction{
-			prepare: func(ctx context.Context, stmts ...engine.Statement) error {
+			prepare: func(ctx context.Context, stmts ...storage.Statement) error {
 				return t.Prepare(func() error { return db.Exec(ctx, t.Tx, stmts...) })
 			},
 			atCommit: t.AtCommit, after: t.After,

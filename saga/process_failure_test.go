@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/saga"
 )
 
@@ -157,10 +157,10 @@ func TestAStateThatNoLongerFitsParksItsMessagesUntilTheyAreReplayed(t *testing.T
 		r.post("open", "other", "soup")
 		require.Equal(t, "soup", r.notes("other"))
 
-		db.Exec(t, `UPDATE {sagas} SET state = $1 WHERE key = 'k'`, []byte(`{"Notes": ["mended"]}`))
+		db.Exec(t, `UPDATE {sagas} SET state = $1 WHERE key = 'k'`, []byte(`{"Notes": ["fixed"]}`))
 		r.replay("second")
 		r.post("add", "k", "second")
-		require.Equal(t, "mended second", r.notes("k"))
+		require.Equal(t, "fixed second", r.notes("k"))
 	})
 }
 

@@ -15,8 +15,8 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/dedup"
 	"github.com/onceward/onceward/ids"
-	"github.com/onceward/onceward/internal/loop"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/testdb"
+	"github.com/onceward/onceward/internal/work/loop"
 	"github.com/onceward/onceward/saga"
 	"github.com/onceward/onceward/store"
 )

@@ -11,8 +11,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/faultproxy"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/faultproxy"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/outbox"
 	"github.com/onceward/onceward/saga"
 	"github.com/onceward/onceward/store"
@@ -159,14 +159,14 @@ func TestATurnIsOneCommit(t *testing.T) {
 				r := newTabRig(t, db, tabConfig{})
 				busyTab(r, "tea", func() {})
 				jam := `CREATE TRIGGER jam BEFORE INSERT ON {` + table + `} BEGIN SELECT RAISE(ABORT, 'jam'); END`
-				mend := `DROP TRIGGER jam`
+				fix := `DROP TRIGGER jam`
 				if db.Postgres() {
 					jam = `ALTER TABLE {` + table + `} ADD CONSTRAINT jam CHECK (false) NOT VALID`
-					mend = `ALTER TABLE {` + table + `} DROP CONSTRAINT jam`
+					fix = `ALTER TABLE {` + table + `} DROP CONSTRAINT jam`
 				}
 				db.Exec(t, jam)
 				require.ErrorContains(t, r.Handle(t.Context(), tabMessage("open", "k", "tea")), "jam")
-				db.Exec(t, mend)
+				db.Exec(t, fix)
 				requireTabEffects(r, 0)
 				r.post("open", "k", "tea")
 				requireTabEffects(r, 1)

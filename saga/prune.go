@@ -4,9 +4,9 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/store"
 )
 
@@ -25,7 +25,7 @@ func Prune[Tx any](ctx context.Context, db *store.DB[Tx]) (p Pruned, err error) 
 	if db == nil {
 		return p, check.Invalid("saga: the database is nil")
 	}
-	core := (*engine.DB[Tx])(db).Core()
+	core := (*storage.DB[Tx])(db).Core()
 	if p.Instances, err = core.Prune(ctx, dialects[core.Dialect].prune); err == nil {
 		p.Barriers, err = core.Prune(ctx, pruneBarriersSQL)
 	}

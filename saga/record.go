@@ -9,12 +9,12 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/cause"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/envelope"
-	"github.com/onceward/onceward/internal/exactjson"
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/codec/envelope"
+	"github.com/onceward/onceward/internal/codec/exactjson"
+	"github.com/onceward/onceward/internal/codec/storederr"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // record is an instance's row. The migration explains its columns.
@@ -41,7 +41,7 @@ type record struct {
 const recordColumns = `id, kind, key, owner, plan, fingerprint, correlation_id, envelope,
 	version, status, step, attempts, doubt, no_return, cancelled, failed_step, failure, error, state`
 
-func (r *record) scan(row engine.Row) error {
+func (r *record) scan(row storage.Row) error {
 	var m onceward.Message
 	var packed []byte
 	err := row.Scan(&r.id, &r.kind, &r.key, &r.owner, &r.plan, &r.fingerprint, &m.Origin.CorrelationID, &packed,
@@ -64,7 +64,7 @@ func (r *record) neighbour(name string, offset int) string {
 func (r *record) outcome() error {
 	var failed error
 	if r.failedStep != "" {
-		failed = &StepError{Step: r.failedStep, Err: cause.Decode(r.failure)}
+		failed = &StepError{Step: r.failedStep, Err: storederr.Decode(r.failure)}
 	}
 	switch {
 	case r.status != StatusStuck:
@@ -72,7 +72,7 @@ func (r *record) outcome() error {
 	case failed != nil:
 		return fmt.Errorf("%w undoing %s: %s, after %w", ErrStuck, r.step, r.lastError, failed)
 	case len(r.failure) > 0:
-		return fmt.Errorf("%w at %w", ErrStuck, &StepError{Step: r.step, Err: cause.Decode(r.failure)})
+		return fmt.Errorf("%w at %w", ErrStuck, &StepError{Step: r.step, Err: storederr.Decode(r.failure)})
 	}
 	return fmt.Errorf("%w at %w", ErrStuck, &StepError{Step: r.step, Err: errors.New(r.lastError)})
 }

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/exactjson"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/codec/exactjson"
 )
 
 // Route is a [Process]'s handler for one topic or time-out. Make one with

@@ -7,11 +7,11 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/blame"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/work/blame"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // Config holds the settings of a [Saga]. The zero Config is fit for production.
@@ -36,7 +36,7 @@ const defaultRetention = 30 * 24 * time.Hour
 // Saga is a kind of saga made of steps, whose state has type S and is stored
 // as JSON. It is safe for concurrent use.
 type Saga[S, Tx any] struct {
-	db    *engine.DB[Tx]
+	db    *storage.DB[Tx]
 	crew  *crew
 	kind  string
 	cfg   Config
@@ -134,7 +134,7 @@ func (s *Saga[S, Tx]) StartTx(ctx context.Context, tx Tx, key string, state S) (
 		s.crew.core.Wake(ctx, wakeSubject)
 		return c.id, nil
 	}
-	id, err = s.attach(ctx, c, func(ctx context.Context, stmts ...engine.Statement) error { return s.db.Exec(ctx, tx, stmts...) })
+	id, err = s.attach(ctx, c, func(ctx context.Context, stmts ...storage.Statement) error { return s.db.Exec(ctx, tx, stmts...) })
 	return id, s.wrap("start", err)
 }
 

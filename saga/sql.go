@@ -1,16 +1,16 @@
 package saga
 
 import (
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/envelope"
+	"github.com/onceward/onceward/internal/codec/envelope"
+	"github.com/onceward/onceward/internal/storage"
 )
 
 // dialect is the SQL that differs between databases.
 type dialect struct {
 	// insert and save write many rows. They call back with the id of each row
 	// that was written.
-	insert func(rows [][]any, written func(engine.Row) error) []engine.Statement
-	save   func(rows [][]any, written func(engine.Row) error) []engine.Statement
+	insert func(rows [][]any, written func(storage.Row) error) []storage.Statement
+	save   func(rows [][]any, written func(storage.Row) error) []storage.Statement
 
 	impatient string // makes a transaction give up on a lock at once
 	idleLimit string // ends a transaction that is silent for $1 milliseconds
@@ -19,7 +19,7 @@ type dialect struct {
 	prune     string
 }
 
-var dialects = map[engine.Dialect]*dialect{engine.Postgres: &postgres, engine.SQLite: &sqlite}
+var dialects = map[storage.Dialect]*dialect{storage.Postgres: &postgres, storage.SQLite: &sqlite}
 
 // Times in a row of insert or save are microseconds from now, or this.
 const noTime int64 = -1

@@ -1,12 +1,12 @@
 package saga
 
-import "github.com/onceward/onceward/internal/engine"
+import "github.com/onceward/onceward/internal/storage"
 
 var postgres = dialect{
 	insert: byColumn(`INSERT INTO {sagas} (` + insertColumns + `)
 		SELECT {now}, {now}, id, kind, key, status, owner, plan, step, correlation_id, fingerprint, envelope, state,
 			CASE WHEN due >= 0 THEN {after due} END, CASE WHEN expires >= 0 THEN {after expires} END, retention
-		FROM ` + engine.Unnest(`id text, kind text, key text, status text, owner text, plan text, step text, correlation_id text,
+		FROM ` + storage.Unnest(`id text, kind text, key text, status text, owner text, plan text, step text, correlation_id text,
 			fingerprint bytea, envelope bytea, state bytea, due bigint, expires bigint, retention bigint`) + ` c
 		ON CONFLICT (key, kind) WHERE latest DO NOTHING
 		RETURNING id, cancelled`),
@@ -20,7 +20,7 @@ var postgres = dialect{
 				owner = CASE WHEN c.kept = 1 THEN s.owner ELSE '' END,
 				due_at = CASE WHEN c.due >= 0 THEN {after c.due} WHEN c.kept = 1 THEN s.due_at END,
 				expires_at = CASE WHEN c.expires >= 0 THEN {after c.expires} END
-			FROM ` + engine.Unnest(`id text, version bigint, status text, step text, attempts bigint, doubt bigint, no_return bigint,
+			FROM ` + storage.Unnest(`id text, version bigint, status text, step text, attempts bigint, doubt bigint, no_return bigint,
 				failed_step text, failure bytea, error text, state bytea, kept bigint, due bigint, expires bigint,
 				event text, event_step text, took bigint`) + ` c
 			WHERE s.id = ANY ($1::text[]) AND s.id = c.id AND s.version = c.version
@@ -41,8 +41,8 @@ var postgres = dialect{
 }
 
 // byColumn writes all the rows with one statement, which takes an array for each column.
-func byColumn(sql string) func([][]any, func(engine.Row) error) []engine.Statement {
-	return func(rows [][]any, written func(engine.Row) error) []engine.Statement {
+func byColumn(sql string) func([][]any, func(storage.Row) error) []storage.Statement {
+	return func(rows [][]any, written func(storage.Row) error) []storage.Statement {
 		args := make([]any, len(rows[0]))
 		for i, first := range rows[0] {
 			switch first.(type) {
@@ -54,7 +54,7 @@ func byColumn(sql string) func([][]any, func(engine.Row) error) []engine.Stateme
 				args[i] = column[[]byte](rows, i)
 			}
 		}
-		return []engine.Statement{{SQL: sql, Args: args, Row: written}}
+		return []storage.Statement{{SQL: sql, Args: args, Row: written}}
 	}
 }
 

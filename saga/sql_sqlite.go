@@ -1,12 +1,12 @@
 package saga
 
-import "github.com/onceward/onceward/internal/engine"
+import "github.com/onceward/onceward/internal/storage"
 
 // With one writer at a time there is nothing to lock.
 var sqlite = dialect{
-	insert: func(rows [][]any, written func(engine.Row) error) (stmts []engine.Statement) {
+	insert: func(rows [][]any, written func(storage.Row) error) (stmts []storage.Statement) {
 		for _, row := range rows {
-			stmts = append(stmts, engine.Statement{
+			stmts = append(stmts, storage.Statement{
 				SQL:  insertSQL + ` ON CONFLICT (key, kind) WHERE latest DO NOTHING RETURNING id, cancelled`,
 				Args: row, Row: written,
 			})
@@ -14,13 +14,13 @@ var sqlite = dialect{
 		return stmts
 	},
 
-	save: func(rows [][]any, written func(engine.Row) error) (stmts []engine.Statement) {
+	save: func(rows [][]any, written func(storage.Row) error) (stmts []storage.Statement) {
 		for _, row := range rows {
-			stmts = append(stmts, engine.Statement{
+			stmts = append(stmts, storage.Statement{
 				SQL: `INSERT INTO {saga_history} (at, saga_id, event, step, error, took)
 					SELECT {now}, id, $15, $16, $10, $17 FROM {sagas} WHERE id = $1 AND version = $2 AND $15 <> ''`,
 				Args: row,
-			}, engine.Statement{
+			}, storage.Statement{
 				SQL: `UPDATE {sagas} SET version = version + 1, updated_at = {now}, status = $3, step = $4,
 						attempts = $5, doubt = $6, no_return = $7, failed_step = $8, failure = $9, error = $10,
 						state = CASE WHEN length($11) = 0 THEN state ELSE $11 END,

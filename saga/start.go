@@ -12,9 +12,9 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/ids"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/lease"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/work/lease"
 )
 
 // begin returns a new instance's row, with no owner.
@@ -114,13 +114,13 @@ func (s *Saga[S, Tx]) attach(ctx context.Context, c *change, run runner) (string
 }
 
 // runner sends statements, in a transaction or outside one.
-type runner func(context.Context, ...engine.Statement) error
+type runner func(context.Context, ...storage.Statement) error
 
 func (c *crew) find(ctx context.Context, run runner, kind, key string) (r record, err error) {
 	if err := check.Name("saga key", key, c.core.Limits.NameBytes); err != nil {
 		return r, err
 	}
-	err = run(ctx, engine.Statement{SQL: byKeySQL, Args: []any{key, kind}, Row: r.scan})
+	err = run(ctx, storage.Statement{SQL: byKeySQL, Args: []any{key, kind}, Row: r.scan})
 	if err == nil && r.id == "" {
 		err = fmt.Errorf("key %q: %w", key, onceward.ErrNotFound)
 	}
@@ -129,9 +129,9 @@ func (c *crew) find(ctx context.Context, run runner, kind, key string) (r record
 
 func (s *Saga[S, Tx]) claim(ctx context.Context, n int) (tasks []func(*shift), err error) {
 	crew, asked := s.crew, time.Now()
-	err = crew.core.Run(ctx, crew.core.UseIndexes(), engine.Statement{
+	err = crew.core.Run(ctx, crew.core.UseIndexes(), storage.Statement{
 		SQL: claimSQL, Args: []any{s.kind, n, lease.NewOwner(), crew.cfg.LeaseTime.Microseconds()},
-		Row: func(row engine.Row) error {
+		Row: func(row storage.Row) error {
 			var r record
 			tasks = append(tasks, func(sh *shift) { s.execute(sh, r, asked) })
 			return r.scan(row)

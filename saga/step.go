@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
 )
 
 // Step is one step of a [Saga] whose state has type S.

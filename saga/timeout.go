@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/envelope"
-	"github.com/onceward/onceward/internal/lease"
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/codec/envelope"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/work/lease"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // instanceHeader marks a message as the time-out of one instance.
@@ -23,13 +23,13 @@ const instanceHeader = "onceward-saga-id"
 func (p *Process[S]) claim(ctx context.Context, n int) ([]func(*shift), error) {
 	core, owner := p.crew.core, lease.NewOwner()
 	byInstance := map[string][]onceward.Message{}
-	err := core.Run(ctx, core.UseIndexes(), engine.Statement{
+	err := core.Run(ctx, core.UseIndexes(), storage.Statement{
 		SQL: claimTimeoutsSQL, Args: []any{p.kind, n, owner, p.crew.cfg.LeaseTime.Microseconds()},
-		Row: func(row engine.Row) error {
+		Row: func(row storage.Row) error {
 			var m onceward.Message
 			var instance string
 			var packed []byte
-			err := row.Scan(&m.ID, &instance, &m.Key, &m.Topic, &m.Origin.CorrelationID, &packed, &m.Payload, engine.Time(&m.CreatedAt))
+			err := row.Scan(&m.ID, &instance, &m.Key, &m.Topic, &m.Origin.CorrelationID, &packed, &m.Payload, storage.Time(&m.CreatedAt))
 			_ = envelope.Unpack(packed, &m) // a damaged trace is no reason to lose a time-out
 			m.Topic, m.Headers = timeoutPrefix+m.Topic, map[string]string{instanceHeader: instance}
 			byInstance[instance] = append(byInstance[instance], m)
@@ -52,13 +52,13 @@ func (p *Process[S]) claim(ctx context.Context, n int) ([]func(*shift), error) {
 
 func (p *Process[S]) fire(ctx context.Context, m onceward.Message, owner string) {
 	// One that was applied is gone already, but one that was parked is not.
-	outcome := engine.Statement{SQL: deleteTimeoutSQL, Args: []any{m.ID, owner}}
+	outcome := storage.Statement{SQL: deleteTimeoutSQL, Args: []any{m.ID, owner}}
 	if err := p.consume(ctx, m); err != nil {
 		delay := lockedWait
 		if retry, ok := errors.AsType[*onceward.RetryError](err); ok {
 			delay = max(delay, retry.Delay)
 		}
-		outcome = engine.Statement{SQL: postponeTimeoutSQL, Args: []any{m.ID, owner, delay.Microseconds()}}
+		outcome = storage.Statement{SQL: postponeTimeoutSQL, Args: []any{m.ID, owner, delay.Microseconds()}}
 		defer loop.Signal(p.crew.nudge) // it may be due before the next poll
 	}
 	writing, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)

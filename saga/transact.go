@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/blame"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/enqueue"
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/outboxdb"
+	"github.com/onceward/onceward/internal/work/blame"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // errOvertaken ends a transaction whose instance has moved on.
@@ -29,7 +29,7 @@ func (e *execution[S, Tx]) transact(ctx context.Context, step Step[S], fn txActi
 		// A try that outlasts the lease and rolls back can be claimed before its
 		// failure is counted, and so for ever. Once that may have happened, the
 		// lease has to cover the whole try.
-		cover := engine.Statement{SQL: renewSQL, Args: []any{r.id, r.owner, (step.Timeout + crew.cfg.LeaseTime).Microseconds()}}
+		cover := storage.Statement{SQL: renewSQL, Args: []any{r.id, r.owner, (step.Timeout + crew.cfg.LeaseTime).Microseconds()}}
 		if try.Err = crew.core.Run(ctx, crew.core.UseIndexes(), cover); try.Err != nil {
 			return try, false
 		}
@@ -40,17 +40,17 @@ func (e *execution[S, Tx]) transact(ctx context.Context, step Step[S], fn txActi
 			cancelled bool
 			c         *change
 			got       receipt
-			batch     enqueue.Batch
+			batch     outboxdb.Batch
 			asked     time.Time
 			version   = int64(-1)
 			began     = time.Now()
 		)
-		first := []engine.Statement{
+		first := []storage.Statement{
 			// So that a process that is paused in here loses the lock.
 			{SQL: crew.sql.idleLimit, Args: []any{min((step.Timeout + time.Second).Milliseconds(), 1<<31-1)}},
-			{SQL: renewSQL, Args: []any{r.id, r.owner, crew.cfg.LeaseTime.Microseconds()}, Row: engine.Into(&cancelled, &version)},
+			{SQL: renewSQL, Args: []any{r.id, r.owner, crew.cfg.LeaseTime.Microseconds()}, Row: storage.Into(&cancelled, &version)},
 		}
-		err := e.db.Transact(ctx, first, func(ctx context.Context, t *engine.Txn[Tx]) error {
+		err := e.db.Transact(ctx, first, func(ctx context.Context, t *storage.Txn[Tx]) error {
 			if overtaken = version != r.version || cancelled != r.cancelled; overtaken {
 				return errOvertaken
 			}
@@ -68,7 +68,7 @@ func (e *execution[S, Tx]) transact(ctx context.Context, step Step[S], fn txActi
 			}
 			data, err := encodeState(&state, crew.core.Limits)
 			if err == nil {
-				batch, err = enqueue.Prepare(ctx, crew.core, msgs)
+				batch, err = outboxdb.Prepare(ctx, crew.core, msgs)
 			}
 			if err != nil {
 				return onceward.Permanent(err)

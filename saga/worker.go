@@ -10,11 +10,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/loop"
-	"github.com/onceward/onceward/internal/migrate"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/migrate"
+	"github.com/onceward/onceward/internal/work/loop"
 	"github.com/onceward/onceward/store"
 )
 
@@ -46,13 +46,13 @@ type WorkerConfig struct {
 // started them, and leaves other kinds alone. Run any number. A program that
 // only starts sagas needs a Worker to define them on, but need not run it.
 type Worker[Tx any] struct {
-	db   *engine.DB[Tx]
+	db   *storage.DB[Tx]
 	crew *crew
 }
 
 // crew is the part of a worker that needs no transaction type.
 type crew struct {
-	core    *engine.Core
+	core    *storage.Core
 	sql     *dialect
 	cfg     WorkerConfig
 	journal *journal
@@ -100,7 +100,7 @@ func NewWorker[Tx any](db *store.DB[Tx], cfg WorkerConfig) (*Worker[Tx], error) 
 	if err != nil {
 		return nil, fmt.Errorf("saga: %w", err)
 	}
-	e := (*engine.DB[Tx])(db)
+	e := (*storage.DB[Tx])(db)
 	core, sql := e.Core(), dialects[e.Core().Dialect]
 	return &Worker[Tx]{db: e, crew: &crew{
 		core: core, sql: sql, cfg: cfg, journal: &journal{core: core, sql: sql},

@@ -14,8 +14,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/faultproxy"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/faultproxy"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/saga"
 	"github.com/onceward/onceward/store"
 )

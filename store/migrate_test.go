@@ -11,8 +11,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/migrate"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/storage/migrate"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/store"
 	"github.com/onceward/onceward/store/sqlstore"
 )

@@ -12,22 +12,22 @@ import (
 	"log/slog"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/migrate"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/migrate"
 )
 
 var (
 	// ErrCommitUnknown matches an error after which the transaction may or may
 	// not have committed. Retry under the same idempotency key to learn which.
-	ErrCommitUnknown = engine.ErrCommitUnknown
+	ErrCommitUnknown = storage.ErrCommitUnknown
 
 	// ErrNotMigrated matches an error caused by missing or outdated tables.
-	ErrNotMigrated = engine.ErrNotMigrated
+	ErrNotMigrated = storage.ErrNotMigrated
 
 	// ErrNewerSchema matches the refusal of tables that a later release has
 	// changed in a way that this one cannot ignore.
-	ErrNewerSchema = engine.ErrNewerSchema
+	ErrNewerSchema = storage.ErrNewerSchema
 )
 
 // Config holds the settings of a [DB]. The zero Config is fit for production.
@@ -52,9 +52,9 @@ type Config struct {
 // DB is a database whose transactions have type Tx. It is safe for concurrent
 // use. It does not own its pool, so it has nothing to close. Make one for each
 // database and share it: workers on the same DB are woken without a query.
-type DB[Tx any] engine.DB[Tx]
+type DB[Tx any] storage.DB[Tx]
 
-func (db *DB[Tx]) engine() *engine.DB[Tx] { return (*engine.DB[Tx])(db) }
+func (db *DB[Tx]) engine() *storage.DB[Tx] { return (*storage.DB[Tx])(db) }
 
 // InTx runs fn in a transaction at the database's default isolation level. It
 // commits if fn returns nil, and rolls back if fn fails or panics or ctx ends.
@@ -65,7 +65,7 @@ func (db *DB[Tx]) engine() *engine.DB[Tx] { return (*engine.DB[Tx])(db) }
 // An error that matches [ErrCommitUnknown] is not a failure: see there.
 func (db *DB[Tx]) InTx(ctx context.Context, fn func(ctx context.Context, tx Tx) error) error {
 	return db.engine().Core().Retry(ctx, func() error {
-		return db.engine().Transact(ctx, nil, func(ctx context.Context, t *engine.Txn[Tx]) error {
+		return db.engine().Transact(ctx, nil, func(ctx context.Context, t *storage.Txn[Tx]) error {
 			return fn(ctx, t.Tx)
 		})
 	})

@@ -12,8 +12,8 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/wire"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/codec/wire"
 )
 
 // Every header that we write is a string: watermill-amqp reads no other kind.

@@ -8,8 +8,8 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // CountDeadLetters returns how many messages are dead-lettered, less any that

@@ -8,7 +8,7 @@ import (
 	amqp "github.com/rabbitmq/amqp091-go"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // RabbitMQ 3.10 can lose track of a quorum queue that is under half a second old

@@ -12,8 +12,8 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/broker/rabbitmq"
-	"github.com/onceward/onceward/internal/testdb"
-	"github.com/onceward/onceward/internal/testenv"
+	"github.com/onceward/onceward/internal/testkit/testdb"
+	"github.com/onceward/onceward/internal/testkit/testenv"
 )
 
 // defaultDeliveryLimit is what RabbitMQ 4 gives a queue that sets none.

@@ -17,9 +17,9 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/broker/rabbitmq"
-	"github.com/onceward/onceward/internal/faultproxy"
-	"github.com/onceward/onceward/internal/testdb"
-	"github.com/onceward/onceward/internal/testenv"
+	"github.com/onceward/onceward/internal/testkit/faultproxy"
+	"github.com/onceward/onceward/internal/testkit/testdb"
+	"github.com/onceward/onceward/internal/testkit/testenv"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

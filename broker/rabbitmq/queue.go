@@ -9,8 +9,8 @@ import (
 
 	amqp "github.com/rabbitmq/amqp091-go"
 
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
 )
 
 // maxQueueName leaves room for the suffixes of the delay queues.

@@ -9,7 +9,7 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/broker/rabbitmq"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/outbox"
 	"github.com/onceward/onceward/store"
 )

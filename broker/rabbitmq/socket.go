@@ -5,7 +5,7 @@ import (
 	"runtime"
 	"sync"
 
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // backlogBytes is how much may wait to be written before publishes are held.

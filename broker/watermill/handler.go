@@ -11,12 +11,12 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/blame"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/hooks"
-	"github.com/onceward/onceward/internal/loop"
-	"github.com/onceward/onceward/internal/wire"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/base/hooks"
+	"github.com/onceward/onceward/internal/codec/wire"
+	"github.com/onceward/onceward/internal/work/blame"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // shortestWait keeps a RetryAfter of zero from spinning.

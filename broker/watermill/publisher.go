@@ -8,10 +8,10 @@ import (
 	"github.com/ThreeDotsLabs/watermill/message"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/loop"
-	"github.com/onceward/onceward/internal/wire"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/codec/wire"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // maxCalls bounds the goroutines that a hung publisher can strand.

@@ -5,12 +5,12 @@ import (
 	"regexp"
 	"strings"
 
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/storage"
 )
 
 // address says where a database is.
 type address struct {
-	dialect engine.Dialect
+	dialect storage.Dialect
 	name    string // a connection string, which no message may repeat, or a path
 }
 
@@ -38,11 +38,11 @@ func (a *app) address() (address, error) {
 	case url != nil && strayAt.MatchString(url[1]):
 		return address{}, errMalformedURL
 	case url != nil, keywords.MatchString(given):
-		return address{engine.Postgres, given}, nil
+		return address{storage.Postgres, given}, nil
 	case file != nil && file[1] != "" && file[1] != ":memory:":
-		return address{engine.SQLite, file[1]}, nil
+		return address{storage.SQLite, file[1]}, nil
 	case plainPath.MatchString(given):
-		return address{engine.SQLite, given}, nil
+		return address{storage.SQLite, given}, nil
 	}
 	return address{}, fail(exitUsage, addressAdvice, "the database's address is neither a PostgreSQL URL nor a SQLite file")
 }

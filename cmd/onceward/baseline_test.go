@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/onceward/onceward/internal/baseline"
+	"github.com/onceward/onceward/internal/testkit/baseline"
 )
 
 func TestCommandsAndFlagsKeepToTheirBaseline(t *testing.T) {

@@ -10,10 +10,10 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/envelope"
-	"github.com/onceward/onceward/internal/marks"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/codec/envelope"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/dedupdb"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 )
 
 var benchRows = flag.Int("rows", 1_000_000, "rows in each table of the benchmark")
@@ -45,7 +45,7 @@ func BenchmarkFullTables(b *testing.B) {
 			args = []any{benchHead(name), make([]byte, 100)}
 		}
 		db.Exec(b, "INSERT INTO "+table+numbers, args...)
-		require.NoError(b, db.Core().Query(b.Context(), engine.Statement{SQL: "ANALYZE " + name}))
+		require.NoError(b, db.Core().Query(b.Context(), storage.Statement{SQL: "ANALYZE " + name}))
 	}
 
 	middle := *benchRows / 2
@@ -70,7 +70,7 @@ func BenchmarkFullTables(b *testing.B) {
 // benchHead returns what a table keeps beside a payload.
 func benchHead(table string) []byte {
 	if table == "{dedup_parked}" {
-		return marks.PackHead(onceward.Message{Topic: "t"})
+		return dedupdb.PackHead(onceward.Message{Topic: "t"})
 	}
 	return envelope.Pack(nil, onceward.Origin{})
 }

@@ -44,7 +44,7 @@ opens it. From another machine, forward the port with ssh -L.`,
 		err = a.print(map[string]any{"url": link, "allow_changes": cfg.AllowChanges}, func(s *sheet) {
 			s.say("Open %s", link)
 			if !cfg.AllowChanges {
-				s.say("It is read-only. To mend things in it, add --allow-changes.")
+				s.say("It is read-only. To fix things in it, add --allow-changes.")
 			}
 			s.say("Press Ctrl-C to stop.")
 		})

@@ -12,8 +12,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/onceward/onceward/internal/desk/desktest"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/brokenshop"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 )
 
 // serveConsole runs the console until the test ends, and returns its link.
@@ -97,7 +97,7 @@ func TestTheConsoleOpensOnlyToItsLinkOnLoopback(t *testing.T) {
 func TestTheConsoleChangesNothingWithoutItsFlag(t *testing.T) {
 	t.Parallel()
 	each(t, func(t *testing.T, db *testdb.DB, o operator) {
-		desktest.Park(t, db, "g", "no", desktest.Messages("m", 1)...)
+		brokenshop.Park(t, db, "g", "no", brokenshop.Messages("m", 1)...)
 		replay := func(flags ...string) int {
 			link := serveConsole(t, o, flags...)
 			entry := visit(t, link, link.Host, link.RequestURI(), nil)

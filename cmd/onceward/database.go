@@ -17,9 +17,9 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/console"
-	"github.com/onceward/onceward/internal/desk"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/sqlstate"
+	"github.com/onceward/onceward/internal/inspect"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/sqlstate"
 	"github.com/onceward/onceward/store"
 	"github.com/onceward/onceward/store/pgxstore"
 	"github.com/onceward/onceward/store/sqlstore"
@@ -27,7 +27,7 @@ import (
 
 // database is a store.DB of either driver.
 type database struct {
-	*desk.Desk
+	*inspect.Inspector
 	migrator
 	console func(authorize func(*http.Request) error, cfg console.Config) (site, error)
 }
@@ -39,7 +39,7 @@ type migrator interface {
 }
 
 func newDatabase[Tx any](db *store.DB[Tx]) *database {
-	return &database{desk.New(db), db, func(authorize func(*http.Request) error, cfg console.Config) (site, error) {
+	return &database{inspect.New(db), db, func(authorize func(*http.Request) error, cfg console.Config) (site, error) {
 		return console.New(db, authorize, cfg)
 	}}
 }
@@ -50,10 +50,10 @@ const connectTimeout = 10 * time.Second
 func (a *app) open(ctx context.Context, at address, create bool, use func(*database) error) error {
 	cfg := store.Config{
 		Schema: a.schema,
-		Limits: onceward.Limits{NameBytes: desk.LongestID}, // whatever limit the service has
+		Limits: onceward.Limits{NameBytes: inspect.LongestID}, // whatever limit the service has
 		Logger: slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: slog.LevelWarn})),
 	}
-	if at.dialect == engine.SQLite {
+	if at.dialect == storage.SQLite {
 		return openSQLite(at.name, create, cfg, use)
 	}
 	config, err := pgxpool.ParseConfig(at.name)
@@ -123,7 +123,7 @@ func connectAdvice(at address, err error) string {
 	// PgBouncer gives every refusal one code, so only its words tell them apart.
 	poolerSays := func(words string) bool { return state == "08P01" && strings.Contains(err.Error(), words) }
 	switch {
-	case at.dialect == engine.SQLite:
+	case at.dialect == storage.SQLite:
 		return "Check that the path names a SQLite file, in a folder that exists and that you may write to."
 	case strings.HasPrefix(state, "28"), poolerSays("authentication failed"):
 		return "Check the user and the password. PGPASSWORD and ~/.pgpass work too."

@@ -11,9 +11,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/onceward/onceward/internal/faultproxy"
-	"github.com/onceward/onceward/internal/testdb"
-	"github.com/onceward/onceward/internal/testenv"
+	"github.com/onceward/onceward/internal/testkit/faultproxy"
+	"github.com/onceward/onceward/internal/testkit/testdb"
+	"github.com/onceward/onceward/internal/testkit/testenv"
 )
 
 func TestMigrate(t *testing.T) {

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/desk"
+	"github.com/onceward/onceward/internal/inspect"
 )
 
 func (a *app) deadCommand() *cobra.Command {
@@ -46,7 +46,7 @@ func (n letterName) source() string { return cmp.Or(n.Group, "(outbox)") }
 
 // letterFilter is the flags that select dead letters.
 type letterFilter struct {
-	desk.Source
+	inspect.Source
 	topic string
 }
 
@@ -64,7 +64,7 @@ func (a *app) sourceFlags(cmd *cobra.Command) *letterFilter {
 	}))
 	if strings.Contains(cmd.Use, "ID") {
 		cmd.ValidArgsFunction = a.fromDatabase(func(ctx context.Context, db *database) ([]string, error) {
-			letters, _, err := db.Letters.List(ctx, f.Source, onceward.Page{})
+			letters, _, err := db.DeadLetters.List(ctx, f.Source, onceward.Page{})
 			return convert(letters, func(l onceward.DeadLetter) string { return l.Message.ID }), err
 		})
 	}
@@ -78,7 +78,7 @@ func (f *letterFilter) topicFlag(cmd *cobra.Command) {
 // list returns the next page that has a match. Topics have no index, so it may be short.
 func (f *letterFilter) list(ctx context.Context, db *database, page onceward.Page) (letters []onceward.DeadLetter, next string, err error) {
 	for {
-		letters, page.After, err = db.Letters.List(ctx, f.Source, page)
+		letters, page.After, err = db.DeadLetters.List(ctx, f.Source, page)
 		letters = slices.DeleteFunc(letters, func(l onceward.DeadLetter) bool { return f.topic != "" && l.Message.Topic != f.topic })
 		if err != nil || len(letters) > 0 || page.After == "" {
 			return letters, page.After, err
@@ -88,8 +88,8 @@ func (f *letterFilter) list(ctx context.Context, db *database, page onceward.Pag
 
 // find returns the one letter that id names.
 func (f *letterFilter) find(ctx context.Context, db *database, id string) (letterName, error) {
-	groups, err := db.Letters.Groups(ctx, id)
-	if f.Source != (desk.Source{}) {
+	groups, err := db.DeadLetters.Groups(ctx, id)
+	if f.Source != (inspect.Source{}) {
 		groups = slices.DeleteFunc(groups, func(group string) bool { return group != f.Group })
 	}
 	switch {
@@ -138,7 +138,7 @@ func (a *app) deadShowCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		letter, err := db.Letters.Get(ctx, which.Group, which.ID)
+		letter, err := db.DeadLetters.Get(ctx, which.Group, which.ID)
 		if err != nil {
 			return err
 		}

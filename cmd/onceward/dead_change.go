@@ -21,7 +21,7 @@ func (a *app) deadReplayCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return change(ctx, a, "replayed", "message", names, len(args) == 0, func(n letterName) error { return db.Letters.Replay(ctx, n.Group, n.ID) })
+		return change(ctx, a, "replayed", "message", names, len(args) == 0, func(n letterName) error { return db.DeadLetters.Replay(ctx, n.Group, n.ID) })
 	})
 }
 
@@ -37,7 +37,7 @@ func (a *app) deadDiscardCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return change(ctx, a, "discarded", "message", names, len(args) == 0, func(n letterName) error { return db.Letters.Discard(ctx, n.Group, n.ID) })
+		return change(ctx, a, "discarded", "message", names, len(args) == 0, func(n letterName) error { return db.DeadLetters.Discard(ctx, n.Group, n.ID) })
 	})
 }
 

@@ -12,9 +12,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/desk/desktest"
-	"github.com/onceward/onceward/internal/testdb"
-	"github.com/onceward/onceward/internal/testenv"
+	"github.com/onceward/onceward/internal/testkit/brokenshop"
+	"github.com/onceward/onceward/internal/testkit/testdb"
+	"github.com/onceward/onceward/internal/testkit/testenv"
 )
 
 // parked lists letters two at a time.
@@ -35,7 +35,7 @@ func TestFlagsAndIDsSelectExactlyTheirLetters(t *testing.T) {
 	t.Parallel()
 	each(t, func(t *testing.T, db *testdb.DB, o operator) {
 		for _, group := range []string{"", "g", "h"} {
-			desktest.Park(t, db, group, "no", append(desktest.Messages("a", 2), desktest.Messages("b", 1)...)...)
+			brokenshop.Park(t, db, group, "no", append(brokenshop.Messages("a", 2), brokenshop.Messages("b", 1)...)...)
 		}
 		assert.Equal(t, []string{":b-0", "g:b-0", "h:b-0"}, parked(o, "--topic", "b"))
 		assert.Contains(t, o.run("dead", "list", "--limit", "1"), "add: --after 1\n")
@@ -56,7 +56,7 @@ func TestFlagsAndIDsSelectExactlyTheirLetters(t *testing.T) {
 func TestBulkWorkGoesPastOnePage(t *testing.T) {
 	t.Parallel()
 	db := testdb.New(t, testdb.SQLite)
-	desktest.Park(t, db, "", "no", desktest.Messages("m", 1)...)
+	brokenshop.Park(t, db, "", "no", brokenshop.Messages("m", 1)...)
 	db.Exec(t, `WITH RECURSIVE copies (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM copies WHERE n < $1)
 		INSERT INTO {outbox_held} (seq, id, created_at, shard, topic, key, correlation_id, envelope, payload, state)
 		SELECT seq + n, id || n, created_at, shard, topic, key, correlation_id, envelope, payload, state FROM {outbox_held}, copies`, longestPage)
@@ -72,7 +72,7 @@ func (h hesitant) Read(p []byte) (int, error) { return copy(p, h()), io.EOF }
 func TestADiscardNeedsAYesAndTakesOnlyWhatWasCounted(t *testing.T) {
 	t.Parallel()
 	each(t, func(t *testing.T, db *testdb.DB, o operator) {
-		desktest.Park(t, db, "g", "no", desktest.Messages("m", 2)...)
+		brokenshop.Park(t, db, "g", "no", brokenshop.Messages("m", 2)...)
 		for _, which := range []string{"--all", "m-0"} {
 			_, stderr := o.exits(exitRefused, "dead", "discard", which)
 			assert.Contains(t, stderr, "--yes")
@@ -86,7 +86,7 @@ func TestADiscardNeedsAYesAndTakesOnlyWhatWasCounted(t *testing.T) {
 		require.Len(t, parked(o), 2)
 
 		person.types = hesitant(func() string {
-			desktest.Park(t, db, "g", "no", desktest.Messages("new", 1)...)
+			brokenshop.Park(t, db, "g", "no", brokenshop.Messages("new", 1)...)
 			o.run("dead", "replay", "m-0")
 			return "Y\n"
 		})
@@ -106,8 +106,8 @@ func TestWhatUsersWroteStaysTextInTheTerminal(t *testing.T) {
 		ID: unruly, Topic: unruly, Key: unruly, Headers: map[string]string{unruly: unruly}, Payload: []byte(unruly + "\x9b"),
 		Origin: onceward.Origin{CorrelationID: unruly, CausationID: unruly},
 	}
-	desktest.Park(t, db, "", unruly, m)
-	desktest.Park(t, db, unruly, unruly, m)
+	brokenshop.Park(t, db, "", unruly, m)
+	brokenshop.Park(t, db, unruly, unruly, m)
 	db.Exec(t, `INSERT INTO {sagas} (created_at, updated_at, id, kind, key, status, owner, plan, step, error, correlation_id, fingerprint, envelope, state)
 		VALUES ({now}, {now}, $1, $1, $1, 'stuck', '', $1, $1, $1, $1, $2, $2, $2)`, unruly, []byte("\"\u009b\u202e\x9b顧客\""))
 

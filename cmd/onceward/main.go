@@ -1,5 +1,5 @@
 // Onceward is the operator's command: it migrates a database, traces a request,
-// and mends parked messages and stuck sagas. Run "onceward help" for the rest.
+// and fixes parked messages and stuck sagas. Run "onceward help" for the rest.
 package main
 
 import (
@@ -15,7 +15,7 @@ import (
 	"github.com/mattn/go-isatty"
 	"github.com/spf13/cobra"
 
-	"github.com/onceward/onceward/internal/check"
+	"github.com/onceward/onceward/internal/base/check"
 )
 
 func main() {
@@ -67,7 +67,7 @@ func (a *app) run(ctx context.Context, args []string) int {
 }
 
 func (a *app) root() *cobra.Command {
-	root := group("onceward", "Find and mend what Onceward keeps in a database",
+	root := group("onceward", "Find and fix what Onceward keeps in a database",
 		a.migrateCommand(), a.statusCommand(), a.traceCommand(), a.deadCommand(), a.sagaCommand(),
 		a.lagCommand(), a.pruneCommand(), a.idCommand(), a.consoleCommand())
 	root.Long = root.Short + ".\n\n" + exitHelp

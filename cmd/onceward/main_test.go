@@ -17,16 +17,16 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
-	"github.com/onceward/onceward/internal/desk"
-	"github.com/onceward/onceward/internal/desk/desktest"
-	"github.com/onceward/onceward/internal/proctest"
-	"github.com/onceward/onceward/internal/testdb"
-	"github.com/onceward/onceward/internal/testenv"
+	"github.com/onceward/onceward/internal/inspect"
+	"github.com/onceward/onceward/internal/testkit/brokenshop"
+	"github.com/onceward/onceward/internal/testkit/proctest"
+	"github.com/onceward/onceward/internal/testkit/testdb"
+	"github.com/onceward/onceward/internal/testkit/testenv"
 )
 
 func TestMain(m *testing.M) {
 	// The watchdog that removes the built command has to outlive the tests.
-	testenv.Main(m, goleak.IgnoreAnyFunction("github.com/onceward/onceward/internal/child.onDeath.func1"))
+	testenv.Main(m, goleak.IgnoreAnyFunction("github.com/onceward/onceward/internal/testkit/child.onDeath.func1"))
 }
 
 // each runs test on both databases. The command chooses its own driver.
@@ -80,7 +80,7 @@ func decode[T any](o operator, args ...string) (v T) {
 func TestAParkedMessageAndAStuckSagaAreFoundByTheRequestsKeyAndMended(t *testing.T) {
 	t.Parallel()
 	each(t, func(t *testing.T, db *testdb.DB, o operator) {
-		shop := desktest.Open(t, db)
+		shop := brokenshop.Open(t, db)
 		sagaID := shop.Order(t, "k1")
 		status, _ := o.exits(exitAttention, "status", "--check")
 		assert.Regexp(t, `shipping +1\n(?s:.*)checkout +stuck +1\n`, status)
@@ -93,7 +93,7 @@ func TestAParkedMessageAndAStuckSagaAreFoundByTheRequestsKeyAndMended(t *testing
 		remedies := regexp.MustCompile(`(?m)^  onceward ((?:dead|saga) .*)`).FindAllStringSubmatch(story, -1)
 		require.Len(t, remedies, 3)
 
-		shop.Mend()
+		shop.Fix()
 		for _, remedy := range remedies {
 			assert.Regexp(t, `^(Replayed 1 message|Resumed 1 saga)\.\n$`, o.run(strings.Fields(remedy[1])...))
 		}
@@ -102,7 +102,7 @@ func TestAParkedMessageAndAStuckSagaAreFoundByTheRequestsKeyAndMended(t *testing
 			+ (SELECT count(*) FROM {sagas} WHERE kind = 'checkout' AND status <> 'done')`)
 
 		var after []string
-		for _, e := range decode[desk.Story](o, "trace", "k1").Entries {
+		for _, e := range decode[inspect.Trace](o, "trace", "k1").Entries {
 			after = append(after, fmt.Sprintf("%s %s %s", e.Kind, cmp.Or(e.Group, e.Name), e.State))
 		}
 		assert.Subset(t, after, []string{"consume shipping done", "saga checkout done", "step ship resumed", "step ship done"})
@@ -113,7 +113,7 @@ func TestAParkedMessageAndAStuckSagaAreFoundByTheRequestsKeyAndMended(t *testing
 func TestARealProcessReadsItsEnvironmentAndExitsWithItsCode(t *testing.T) {
 	t.Parallel()
 	program, db := proctest.Build(t, "."), testdb.New(t, testdb.SQLite)
-	desktest.Park(t, db, "ledger", "no", desktest.Messages("m", 1)...)
+	brokenshop.Park(t, db, "ledger", "no", brokenshop.Messages("m", 1)...)
 	cmd := exec.CommandContext(t.Context(), program, "dead", "discard", "--all")
 	cmd.Env, cmd.Stdin = append(cmd.Environ(), "DATABASE_URL="+db.URL), strings.NewReader("yes\n")
 	out, _ := cmd.CombinedOutput()
@@ -184,7 +184,7 @@ func TestJSONKeepsItsNamesAndHasEmptyListsForNothing(t *testing.T) {
 		assert.Contains(t, o.run("lag"), "No timings in the last 1h")
 		assert.Regexp(t, `\nt +g +0 +0 +1 +0 +2s +2s +2s `, o.run("lag", "--window", "3d"))
 		assert.Contains(t, o.run("lag", "--window", "3d", "--json"), `"p99_ns": 2000000000`)
-		assert.Zero(t, decode[desk.Pruned](o, "prune", "--lag-retention", "3d"))
+		assert.Zero(t, decode[inspect.Pruned](o, "prune", "--lag-retention", "3d"))
 		assert.Regexp(t, `timings +1\n`, o.run("prune", "--lag-retention", "2d"))
 	})
 }
@@ -192,7 +192,7 @@ func TestJSONKeepsItsNamesAndHasEmptyListsForNothing(t *testing.T) {
 func TestSagasArePagedShownResumedAndCancelled(t *testing.T) {
 	t.Parallel()
 	each(t, func(t *testing.T, db *testdb.DB, o operator) {
-		shop := desktest.Open(t, db)
+		shop := brokenshop.Open(t, db)
 		first, second := shop.Order(t, "k1"), shop.Order(t, "k2")
 		type page struct {
 			Sagas []sagaView
@@ -216,7 +216,7 @@ func TestSagasArePagedShownResumedAndCancelled(t *testing.T) {
 		db.Exec(t, `UPDATE {sagas} SET state = $1 WHERE id = $2`, []byte("{broken"), watch)
 		assert.JSONEq(t, `"{broken"`, string(decode[sagaDetail](o, "saga", "show", watch).State))
 
-		shop.Mend()
+		shop.Fix()
 		assert.Equal(t, "Resumed 0 sagas.\n", o.run("saga", "resume", "--all", "--kind", "watch"))
 		assert.Equal(t, []string{first, second}, decode[map[string][]string](o, "saga", "resume", "--all")["resumed"])
 		o.exits(exitRefused, "saga", "resume", first)

@@ -6,9 +6,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/sqlstate"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/sqlstate"
 )
 
 func (a *app) migrateCommand() *cobra.Command {
@@ -64,13 +64,13 @@ func (a *app) migrateSQLCommand() *cobra.Command {
 	cmd.Flags().Uint16Var(&after, "after", 0, "leave out the migrations up to this `version`")
 	completeFlag(cmd, "dialect", cobra.FixedCompletions([]string{"postgres", "sqlite"}, cobra.ShellCompDirectiveNoFileComp))
 	return a.does(cmd, func(ctx context.Context, _ []string) (err error) {
-		at := address{dialect: engine.Dialect(dialect)}
+		at := address{dialect: storage.Dialect(dialect)}
 		switch {
-		case at.dialect == engine.Postgres, at.dialect == engine.SQLite:
+		case at.dialect == storage.Postgres, at.dialect == storage.SQLite:
 		case dialect != "":
 			return check.Invalid("--dialect is %q, and must be postgres or sqlite", dialect)
 		case a.given() == "":
-			at.dialect = engine.Postgres
+			at.dialect = storage.Postgres
 		default:
 			if at, err = a.address(); err != nil {
 				return err

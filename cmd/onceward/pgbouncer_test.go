@@ -7,7 +7,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/onceward/onceward/internal/testenv"
+	"github.com/onceward/onceward/internal/testkit/testenv"
 )
 
 func TestAWrongAddressBehindPgBouncerGetsTheSameAdvice(t *testing.T) {

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/desk"
+	"github.com/onceward/onceward/internal/inspect"
 )
 
 func (a *app) traceCommand() *cobra.Command {
@@ -30,16 +30,16 @@ the part of a saga's key before a slash.`,
 		} else if err != nil {
 			return err
 		}
-		return a.print(story, func(s *sheet) { a.writeStory(s, story) })
+		return a.print(story, func(s *sheet) { a.writeTrace(s, story) })
 	})
 }
 
-func (a *app) writeStory(s *sheet, story desk.Story) {
+func (a *app) writeTrace(s *sheet, story inspect.Trace) {
 	if len(story.CorrelationIDs) > 0 {
 		s.say("Correlation id: %s", strings.Join(story.CorrelationIDs, ", "))
 		s.say("")
 	}
-	tabulate(s, "TIME KIND NAME STATE DETAIL", story.Entries, func(e desk.Entry) []any {
+	tabulate(s, "TIME KIND NAME STATE DETAIL", story.Entries, func(e inspect.Entry) []any {
 		return []any{e.At, e.Kind, e.Name, e.State, detail(e)}
 	})
 	if story.Truncated {
@@ -54,7 +54,7 @@ func (a *app) writeStory(s *sheet, story desk.Story) {
 			remedies = append(remedies, "dead replay "+sourceFlag(e.Group)+" "+operand(e.MessageID))
 		case e.Stuck():
 			remedies = append(remedies, "saga resume "+operand(e.SagaID))
-		case e.HeldBy != "" && !slices.ContainsFunc(story.Entries, func(other desk.Entry) bool { return other.MessageID == e.HeldBy }):
+		case e.HeldBy != "" && !slices.ContainsFunc(story.Entries, func(other inspect.Entry) bool { return other.MessageID == e.HeldBy }):
 			remedies = append(remedies, "trace "+operand(e.HeldBy))
 		}
 	}
@@ -63,9 +63,9 @@ func (a *app) writeStory(s *sheet, story desk.Story) {
 	}
 	s.say("")
 	if a.url != "" || a.schema != "" {
-		s.say("Once the cause is mended, with the same --db and --schema:")
+		s.say("Once the cause is fixed, with the same --db and --schema:")
 	} else {
-		s.say("Once the cause is mended:")
+		s.say("Once the cause is fixed:")
 	}
 	said := map[string]bool{}
 	for _, remedy := range remedies {
@@ -76,7 +76,7 @@ func (a *app) writeStory(s *sheet, story desk.Story) {
 	}
 }
 
-func detail(e desk.Entry) string {
+func detail(e inspect.Entry) string {
 	var parts []string
 	add := func(label string, value any, has bool) {
 		if has {
@@ -85,7 +85,7 @@ func detail(e desk.Entry) string {
 	}
 	add("group", e.Group, e.Group != "")
 	add("id", e.MessageID, e.MessageID != "")
-	add("id", e.SagaID, e.Kind == desk.KindSaga)
+	add("id", e.SagaID, e.Kind == inspect.KindSaga)
 	add("key", e.Key, e.Key != "")
 	add("scope", e.Scope, e.Scope != "")
 	add("held back by", e.HeldBy, e.HeldBy != "")

@@ -13,8 +13,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/lease"
-	"github.com/onceward/onceward/internal/marks"
+	"github.com/onceward/onceward/internal/storage/dedupdb"
+	"github.com/onceward/onceward/internal/work/lease"
 )
 
 // cursor is a place in the list, which goes group by group.
@@ -34,7 +34,7 @@ func parseCursor(s string) (c cursor, err error) {
 		c.group, err = url.QueryUnescape(group)
 	}
 	if !ok || err != nil {
-		return c, marks.ErrCursor
+		return c, dedupdb.ErrCursor
 	}
 	return c, nil
 }
@@ -51,7 +51,7 @@ func (b backend) List(ctx context.Context, group string, page onceward.Page) (le
 		}
 		slices.Sort(groups)
 	}
-	left, room := page.Limit, marks.PageBytes
+	left, room := page.Limit, dedupdb.PageBytes
 	for _, group := range groups {
 		if group < at.group {
 			continue
@@ -93,7 +93,7 @@ func (b backend) Get(ctx context.Context, group, id string) (onceward.DeadLetter
 }
 
 // read returns a kept message, and its replay if one was asked for.
-func (b backend) read(ctx context.Context, group, id string) (onceward.DeadLetter, *marks.Replay, error) {
+func (b backend) read(ctx context.Context, group, id string) (onceward.DeadLetter, *dedupdb.Replay, error) {
 	reply, err := b.run(ctx, getScript, group, id)
 	if err = found(reply, err); err != nil {
 		return onceward.DeadLetter{}, nil, err
@@ -102,10 +102,10 @@ func (b backend) read(ctx context.Context, group, id string) (onceward.DeadLette
 		Message: onceward.Message{ID: id, Payload: []byte(reply[1])}, Group: group,
 		Attempts: int(number(reply[2])), Error: reply[3], ParkedAt: time.UnixMilli(number(reply[4])).UTC(),
 	}
-	if err := marks.UnpackHead([]byte(reply[0]), &letter.Message); err != nil || reply[5] == "" {
+	if err := dedupdb.UnpackHead([]byte(reply[0]), &letter.Message); err != nil || reply[5] == "" {
 		return letter, nil, err
 	}
-	return letter, &marks.Replay{Message: letter.Message, Wait: time.Duration(number(reply[5])) * time.Millisecond}, nil
+	return letter, &dedupdb.Replay{Message: letter.Message, Wait: time.Duration(number(reply[5])) * time.Millisecond}, nil
 }
 
 func found(reply []string, err error) error {
@@ -123,12 +123,12 @@ func (b backend) Discard(ctx context.Context, group, id string) error {
 	return found(b.run(ctx, discardScript, group, id, lease.NewOwner()))
 }
 
-func (b backend) Keep(ctx context.Context, m marks.Mark, message onceward.Message, delay time.Duration) error {
-	_, err := b.run(ctx, keepScript, m.Group, m.ID, "", millis(m.Retention), millis(delay), marks.PackHead(message), string(message.Payload))
+func (b backend) Keep(ctx context.Context, m dedupdb.Mark, message onceward.Message, delay time.Duration) error {
+	_, err := b.run(ctx, keepScript, m.Group, m.ID, "", millis(m.Retention), millis(delay), dedupdb.PackHead(message), string(message.Payload))
 	return err
 }
 
-func (b backend) NextReplay(ctx context.Context, group string) (*marks.Replay, error) {
+func (b backend) NextReplay(ctx context.Context, group string) (*dedupdb.Replay, error) {
 	first, err := within(ctx, func() ([]string, error) { return b.client.ZRange(ctx, b.key(group, "replays"), 0, 0).Result() })
 	if err != nil || len(first) == 0 {
 		return nil, err

@@ -19,11 +19,11 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/dedup"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/hooks"
-	"github.com/onceward/onceward/internal/loop"
-	"github.com/onceward/onceward/internal/marks"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/base/hooks"
+	"github.com/onceward/onceward/internal/storage/dedupdb"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // Config holds a store's settings. The zero Config is fit for production.
@@ -57,10 +57,10 @@ func New(client redis.UniversalClient, cfg Config) (*dedup.LeaseStore, error) {
 		return nil, fmt.Errorf("redisstore: %w", err)
 	}
 	b := backend{client: client, prefix: cmp.Or(cfg.Prefix, "onceward:dedup:")}
-	return (*dedup.LeaseStore)(marks.NewStore(b, hooks.New(cfg.Logger, cfg.Observer), cfg.Limits)), nil
+	return (*dedup.LeaseStore)(dedupdb.NewStore(b, hooks.New(cfg.Logger, cfg.Observer), cfg.Limits)), nil
 }
 
-// backend implements marks.Backend.
+// backend implements dedupdb.Backend.
 type backend struct {
 	client redis.UniversalClient
 	prefix string
@@ -95,30 +95,30 @@ func millis(d time.Duration) int64 {
 	return d.Milliseconds() + int64(min(d%time.Millisecond, 1))
 }
 
-func (b backend) Claim(ctx context.Context, m marks.Mark, ttl time.Duration) (marks.Claim, error) {
+func (b backend) Claim(ctx context.Context, m dedupdb.Mark, ttl time.Duration) (dedupdb.Claim, error) {
 	reply, err := b.run(ctx, claimScript, m.Group, m.ID, m.Owner, millis(m.Retention), millis(ttl), m.Topic, m.CorrelationID)
 	switch {
 	case err != nil:
-		return marks.Claim{}, err
+		return dedupdb.Claim{}, err
 	case reply[0] == "won":
-		return marks.Claim{Won: true, Spent: int(number(reply[1]))}, nil
+		return dedupdb.Claim{Won: true, Spent: int(number(reply[1]))}, nil
 	}
-	return marks.Claim{State: marks.State(reply[0]), Wait: time.Duration(number(reply[1])) * time.Millisecond}, nil
+	return dedupdb.Claim{State: dedupdb.State(reply[0]), Wait: time.Duration(number(reply[1])) * time.Millisecond}, nil
 }
 
-func (b backend) Renew(ctx context.Context, m marks.Mark, ttl time.Duration) (bool, error) {
+func (b backend) Renew(ctx context.Context, m dedupdb.Mark, ttl time.Duration) (bool, error) {
 	reply, err := b.run(ctx, renewScript, m.Group, m.ID, m.Owner, millis(m.Retention), millis(ttl))
 	return len(reply) > 0, err
 }
 
-func (b backend) Settle(ctx context.Context, m marks.Mark, s marks.Settlement) (bool, error) {
+func (b backend) Settle(ctx context.Context, m dedupdb.Mark, s dedupdb.Settlement) (bool, error) {
 	args := []any{m.Owner, millis(m.Retention), millis(s.Delay), string(s.State), s.Attempts, s.Error}
-	if s.State == marks.Parked {
+	if s.State == dedupdb.Parked {
 		// The set is in another slot. It goes first, so that no letter is ever unlisted.
 		if _, err := within(ctx, func() (int64, error) { return b.client.SAdd(ctx, b.groupsKey(), m.Group).Result() }); err != nil {
 			return false, err
 		}
-		args = append(args, marks.PackHead(s.Message), string(s.Message.Payload))
+		args = append(args, dedupdb.PackHead(s.Message), string(s.Message.Payload))
 	}
 	reply, err := b.run(ctx, settleScript, m.Group, m.ID, args...)
 	return len(reply) > 0, err

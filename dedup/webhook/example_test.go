@@ -11,7 +11,7 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/dedup"
 	"github.com/onceward/onceward/dedup/webhook"
-	"github.com/onceward/onceward/internal/exampledb"
+	"github.com/onceward/onceward/internal/testkit/exampledb"
 )
 
 func Example() {

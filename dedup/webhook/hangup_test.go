@@ -17,7 +17,7 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/dedup"
 	"github.com/onceward/onceward/dedup/webhook"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/store"
 )
 

@@ -16,7 +16,7 @@ import (
 
 	"github.com/onceward/onceward/examples/internal/exampletest"
 	"github.com/onceward/onceward/examples/internal/tour"
-	"github.com/onceward/onceward/internal/proctest"
+	"github.com/onceward/onceward/internal/testkit/proctest"
 )
 
 const agreeingRows = `bc_store s JOIN bc_store_read_model r ON r.store_internal_id = s.internal_id

@@ -10,8 +10,8 @@ import (
 
 	"github.com/onceward/onceward/examples/internal/exampletest"
 	"github.com/onceward/onceward/examples/internal/tour"
-	"github.com/onceward/onceward/internal/proctest"
-	"github.com/onceward/onceward/internal/servers"
+	"github.com/onceward/onceward/internal/testkit/proctest"
+	"github.com/onceward/onceward/internal/testkit/servers"
 )
 
 var slowCart = body("patient", 2, "slow")

@@ -21,7 +21,7 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/examples/internal/exampletest"
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/saga"
 	"github.com/onceward/onceward/store"
 )
@@ -150,7 +150,7 @@ const lease = time.Hour
 // leases have run out.
 func (r *run) worker(t require.TestingT, crashes int) (*saga.Worker[*sql.Tx], *saga.Saga[order, *sql.Tx]) {
 	db := r.Store(t, store.Config{Observer: r, Logger: slog.New(slog.DiscardHandler)})
-	(*engine.DB[*sql.Tx])(db).Core().Advance(time.Duration(crashes) * 2 * lease)
+	(*storage.DB[*sql.Tx])(db).Core().Advance(time.Duration(crashes) * 2 * lease)
 	worker, err := saga.NewWorker(db, saga.WorkerConfig{LeaseTime: lease, PollInterval: 10 * time.Millisecond})
 	require.NoError(t, err)
 

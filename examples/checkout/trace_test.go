@@ -8,8 +8,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/onceward/onceward/internal/desk"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/inspect"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/saga"
 )
 
@@ -27,7 +27,7 @@ func TestASagaIsTracedByItsRequestsKeyAndBelongsToOneUserAndKey(t *testing.T) {
 		require.NoError(t, err)
 	}
 	for _, key := range []string{"one", long[:190]} {
-		story, err := desk.New(db).Trace(t.Context(), key)
+		story, err := inspect.New(db).Trace(t.Context(), key)
 		require.NoError(t, err)
 		assert.Len(t, story.Entries, 2)
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/onceward/onceward/broker/rabbitmq"
 	"github.com/onceward/onceward/examples/internal/exampletest"
 	"github.com/onceward/onceward/examples/internal/tour"
-	"github.com/onceward/onceward/internal/faultproxy"
+	"github.com/onceward/onceward/internal/testkit/faultproxy"
 )
 
 func eventually(t *testing.T, check func(*assert.CollectT)) {

@@ -15,7 +15,7 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/examples/internal/exampletest"
 	"github.com/onceward/onceward/examples/internal/tour"
-	"github.com/onceward/onceward/internal/proctest"
+	"github.com/onceward/onceward/internal/testkit/proctest"
 	"github.com/onceward/onceward/outbox"
 	"github.com/onceward/onceward/store"
 	"github.com/onceward/onceward/store/sqlstore"

@@ -43,5 +43,5 @@ func (n note) message(topic string) onceward.Message {
 
 func readNote(m onceward.Message) (n note, err error) {
 	err = json.Unmarshal(m.Payload, &n)
-	return n, onceward.Permanent(err) // no retry mends a payload
+	return n, onceward.Permanent(err) // no retry fixes a payload
 }

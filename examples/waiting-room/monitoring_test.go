@@ -18,9 +18,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward/examples/internal/exampletest"
-	"github.com/onceward/onceward/internal/child"
-	"github.com/onceward/onceward/internal/faultproxy"
-	"github.com/onceward/onceward/internal/testenv"
+	"github.com/onceward/onceward/internal/testkit/child"
+	"github.com/onceward/onceward/internal/testkit/faultproxy"
+	"github.com/onceward/onceward/internal/testkit/testenv"
 )
 
 func TestPromtoolAcceptsTheConfigAndSeesEachAlertFire(t *testing.T) {

@@ -15,7 +15,7 @@ import (
 
 	"github.com/onceward/onceward/examples/internal/exampletest"
 	"github.com/onceward/onceward/examples/internal/tour"
-	"github.com/onceward/onceward/internal/proctest"
+	"github.com/onceward/onceward/internal/testkit/proctest"
 )
 
 const (

@@ -18,11 +18,11 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/idempotency"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/hooks"
-	"github.com/onceward/onceward/internal/loop"
-	"github.com/onceward/onceward/internal/records"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/base/hooks"
+	"github.com/onceward/onceward/internal/storage/idempotencydb"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // Config holds a store's settings. The zero Config is fit for production.
@@ -54,40 +54,40 @@ func New(client redis.UniversalClient, cfg Config) (*idempotency.LeaseStore, err
 		return nil, fmt.Errorf("redisstore: %w", err)
 	}
 	b := backend{client: client, prefix: cmp.Or(cfg.Prefix, "onceward:idempotency:")}
-	return (*idempotency.LeaseStore)(records.NewStore(b, hooks.New(cfg.Logger, cfg.Observer), cfg.Limits)), nil
+	return (*idempotency.LeaseStore)(idempotencydb.NewStore(b, hooks.New(cfg.Logger, cfg.Observer), cfg.Limits)), nil
 }
 
-// backend implements records.Backend.
+// backend implements idempotencydb.Backend.
 type backend struct {
 	client redis.UniversalClient
 	prefix string
 }
 
-func (b backend) Claim(ctx context.Context, r records.Record, ttl time.Duration) (records.Record, error) {
+func (b backend) Claim(ctx context.Context, r idempotencydb.Record, ttl time.Duration) (idempotencydb.Record, error) {
 	fields, err := b.run(ctx, claimScript, r, ttl).StringSlice()
 	switch {
 	case err != nil:
-		return records.Record{}, explain(err)
+		return idempotencydb.Record{}, explain(err)
 	case len(fields) == 0:
 		return r, nil
 	}
-	return records.Record{
-		ID: r.ID, Owner: fields[0], State: records.State(fields[1]),
+	return idempotencydb.Record{
+		ID: r.ID, Owner: fields[0], State: idempotencydb.State(fields[1]),
 		CorrelationID: fields[2], Fingerprint: []byte(fields[3]), Result: []byte(fields[4]),
 	}, nil
 }
 
-func (b backend) Renew(ctx context.Context, r records.Record, ttl time.Duration) (bool, error) {
+func (b backend) Renew(ctx context.Context, r idempotencydb.Record, ttl time.Duration) (bool, error) {
 	held, err := b.run(ctx, renewScript, r, ttl).Bool()
 	return held, explain(err)
 }
 
-func (b backend) Complete(ctx context.Context, r records.Record, ttl time.Duration) (bool, error) {
+func (b backend) Complete(ctx context.Context, r idempotencydb.Record, ttl time.Duration) (bool, error) {
 	kept, err := b.run(ctx, completeScript, r, ttl).Bool()
 	return kept, explain(err)
 }
 
-func (b backend) Release(ctx context.Context, r records.Record) error {
+func (b backend) Release(ctx context.Context, r idempotencydb.Record) error {
 	return explain(b.run(ctx, releaseScript, r, 0).Err())
 }
 
@@ -96,7 +96,7 @@ func (backend) Tidy(context.Context) {}
 
 // run returns when ctx ends, although go-redis by default waits out its own
 // time-outs. A script that arrives after that is harmless: each checks its owner.
-func (b backend) run(ctx context.Context, script *redis.Script, r records.Record, ttl time.Duration) *redis.Cmd {
+func (b backend) run(ctx context.Context, script *redis.Script, r idempotencydb.Record, ttl time.Duration) *redis.Cmd {
 	key := b.prefix + url.QueryEscape(r.Key) + ":" + url.QueryEscape(r.Scope) + ":" + url.QueryEscape(r.Operation)
 	return redis.NewCmdResult(loop.Within(ctx, func() (any, error) {
 		return script.Run(ctx, b.client, []string{key},

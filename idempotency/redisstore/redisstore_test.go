@@ -11,8 +11,8 @@ import (
 
 	"github.com/onceward/onceward/idempotency"
 	"github.com/onceward/onceward/idempotency/redisstore"
-	"github.com/onceward/onceward/internal/faultproxy"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/faultproxy"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 )
 
 // Package idempotency's suite runs on this store. Here is what concerns the client.

@@ -7,7 +7,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward/ids/nodelease"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 )
 
 func TestIDsKeepRisingWhenTheDatabasesClockStepsBackUnderARunningGenerator(t *testing.T) {

@@ -17,9 +17,9 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/ids"
 	"github.com/onceward/onceward/ids/internal/flake"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/store"
 )
 
@@ -69,7 +69,7 @@ func (c *Config) validate() error {
 // [Generator.Run], then wait for [Generator.Ready] before taking requests. It is
 // safe for concurrent use.
 type Generator struct {
-	core *engine.Core
+	core *storage.Core
 	cfg  Config
 
 	mu       sync.Mutex
@@ -97,7 +97,7 @@ func New[Tx any](db *store.DB[Tx], cfg Config) (*Generator, error) {
 		return nil, fmt.Errorf("nodelease: %w", err)
 	}
 	return &Generator{
-		core: (*engine.DB[Tx])(db).Core(), cfg: cfg,
+		core: (*storage.DB[Tx])(db).Core(), cfg: cfg,
 		sequence: sequence, cause: errNotStarted, changed: make(chan struct{}),
 	}, nil
 }

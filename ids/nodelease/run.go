@@ -8,11 +8,11 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/lease"
-	"github.com/onceward/onceward/internal/loop"
-	"github.com/onceward/onceward/internal/migrate"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/migrate"
+	"github.com/onceward/onceward/internal/work/lease"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // releaseTimeout bounds a shutdown. A lease that is not released just expires.
@@ -67,7 +67,7 @@ func (g *Generator) keepLeased(ctx context.Context) error {
 		case err == nil:
 			failures = 0
 			g.hold(ctx, h)
-		case errors.Is(err, engine.ErrNotMigrated):
+		case errors.Is(err, storage.ErrNotMigrated):
 			return err
 		case ctx.Err() == nil:
 			failures++
@@ -86,10 +86,10 @@ func (g *Generator) claim(ctx context.Context) (*holding, error) {
 	h := &holding{node: -1, owner: lease.NewOwner()}
 	first, last := g.cfg.FirstNode, g.cfg.FirstNode+g.cfg.Nodes-1
 	var now time.Time
-	err := g.core.Run(try, g.core.UseIndexes(), engine.Statement{
+	err := g.core.Run(try, g.core.UseIndexes(), storage.Statement{
 		SQL:  claimSQL,
 		Args: []any{h.owner, g.cfg.LeaseTime.Microseconds(), first, last},
-		Row:  engine.Into(&h.node, &h.floor, engine.Time(&now)),
+		Row:  storage.Into(&h.node, &h.floor, storage.Time(&now)),
 	})
 	if err != nil {
 		return nil, err
@@ -123,7 +123,7 @@ func (g *Generator) renew(ctx context.Context, h *holding) (bool, error) {
 	until := h.offset + tick + g.cfg.LeaseTime.Milliseconds()
 
 	var rows int64
-	err := g.core.Run(ctx, g.core.UseIndexes(), engine.Statement{
+	err := g.core.Run(ctx, g.core.UseIndexes(), storage.Statement{
 		SQL: renewSQL, Args: []any{h.node, h.owner, g.cfg.LeaseTime.Microseconds(), until}, Affected: &rows,
 	})
 	if err != nil || rows == 0 {
@@ -158,7 +158,7 @@ func (g *Generator) release(ctx context.Context, h *holding) {
 
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), min(releaseTimeout, g.cfg.LeaseTime))
 	defer cancel()
-	err := g.core.Run(ctx, g.core.UseIndexes(), engine.Statement{SQL: releaseSQL, Args: []any{h.node, h.owner, used}})
+	err := g.core.Run(ctx, g.core.UseIndexes(), storage.Statement{SQL: releaseSQL, Args: []any{h.node, h.owner, used}})
 	if err != nil {
 		g.core.Log.DebugContext(ctx, "nodelease: the node id was not released, and will expire", "node", h.node, "error", err)
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/onceward/onceward/internal/testenv"
+	"github.com/onceward/onceward/internal/testkit/testenv"
 )
 
 const patience = time.Minute

@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/blame"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/loop"
-	"github.com/onceward/onceward/internal/marks"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/dedupdb"
+	"github.com/onceward/onceward/internal/work/blame"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // NewBatch returns a consumer that commits concurrent deliveries together.
@@ -22,15 +22,15 @@ import (
 //
 // Batches take turns in the handler, so they cannot deadlock on its rows. While
 // one is there, the next already writes its marks.
-func NewBatch[Tx any](db *engine.DB[Tx], group string, handle func(context.Context, Tx, []onceward.Message) error, cfg Config) (*Consumer, error) {
-	c, err := newConsumer(marks.NewTableStore(db.Core()), group, handle != nil, cfg)
+func NewBatch[Tx any](db *storage.DB[Tx], group string, handle func(context.Context, Tx, []onceward.Message) error, cfg Config) (*Consumer, error) {
+	c, err := newConsumer(dedupdb.NewTableStore(db.Core()), group, handle != nil, cfg)
 	if err != nil {
 		return nil, err
 	}
 	one := func(ctx context.Context, t *Txn[Tx], m onceward.Message) error {
 		return handle(ctx, t.Tx, []onceward.Message{m})
 	}
-	b := &batcher[Tx]{transactional: transactional[Tx]{c, db, marks.Table{Core: db.Core()}, one}, handleAll: handle, handling: make(chan struct{}, 1)}
+	b := &batcher[Tx]{transactional: transactional[Tx]{c, db, dedupdb.Table{Core: db.Core()}, one}, handleAll: handle, handling: make(chan struct{}, 1)}
 	c.apply = b.submit
 	return c, nil
 }
@@ -133,7 +133,7 @@ func (b *batcher[Tx]) lead(leader *call) {
 func (b *batcher[Tx]) commit(batch []*call, orders []order, handling func()) result {
 	ctx, cancel := batchContext(batch)
 	defer cancel()
-	all := make([]marks.Mark, len(batch))
+	all := make([]dedupdb.Mark, len(batch))
 	for i, c := range batch {
 		all[i] = c.mark
 	}
@@ -144,14 +144,14 @@ func (b *batcher[Tx]) commit(batch []*call, orders []order, handling func()) res
 		ran = nil
 		endTurn := func() {}
 		defer func() {
-			if core.Classify(err) == engine.Conflict {
+			if core.Classify(err) == storage.Conflict {
 				b.serial.Store(true)
 			}
 			endTurn()
 		}()
 		won := make(map[string]bool, len(batch))
-		first := b.table.MarkNew(all, marks.Done, func(id string) { won[id] = true })
-		return b.db.Transact(ctx, first, func(ctx context.Context, t *engine.Txn[Tx]) (err error) {
+		first := b.table.MarkNew(all, dedupdb.Done, func(id string) { won[id] = true })
+		return b.db.Transact(ctx, first, func(ctx context.Context, t *storage.Txn[Tx]) (err error) {
 			if err := b.sortOut(ctx, t.Tx, batch, orders, won); err != nil {
 				return err
 			}
@@ -176,7 +176,7 @@ func (b *batcher[Tx]) commit(batch []*call, orders []order, handling func()) res
 	case err == nil:
 		b.judge.Blame(ctx, blame.Try{Work: anyBatch})
 		return result{outcome: onceward.OutcomeDone}
-	case errors.Is(err, engine.ErrCommitUnknown):
+	case errors.Is(err, storage.ErrCommitUnknown):
 		if len(ran) > 0 && b.judge.Blame(ctx, blame.Try{Work: anyBatch, Err: err}).Cause.Costs() {
 			b.suspect(ctx, ran)
 		}
@@ -205,7 +205,7 @@ func (b *batcher[Tx]) sortOut(ctx context.Context, tx Tx, batch []*call, orders 
 		return nil
 	}
 	final := map[string]bool{}
-	if err := b.db.Exec(ctx, tx, b.table.States(b.group, missed, func(id string, s marks.State) { final[id] = s.Final() })); err != nil {
+	if err := b.db.Exec(ctx, tx, b.table.States(b.group, missed, func(id string, s dedupdb.State) { final[id] = s.Final() })); err != nil {
 		return err
 	}
 	for i, c := range batch {
@@ -223,11 +223,11 @@ func (b *batcher[Tx]) sortOut(ctx context.Context, tx Tx, batch []*call, orders 
 func (b *batcher[Tx]) suspect(ctx context.Context, calls []*call) {
 	ctx, cancel := settling(ctx)
 	defer cancel()
-	all := make([]marks.Mark, len(calls))
+	all := make([]dedupdb.Mark, len(calls))
 	for i, c := range calls {
 		all[i] = c.mark
 	}
-	if err := b.table.Core.Run(ctx, b.table.MarkNew(all, marks.Retrying, func(string) {})...); err != nil {
+	if err := b.table.Core.Run(ctx, b.table.MarkNew(all, dedupdb.Retrying, func(string) {})...); err != nil {
 		b.Log.WarnContext(ctx, "dedup: a batch failed, and its messages were not set apart", "group", b.group, "error", err)
 	}
 }

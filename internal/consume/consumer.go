@@ -14,10 +14,10 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/ids"
-	"github.com/onceward/onceward/internal/blame"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/hooks"
-	"github.com/onceward/onceward/internal/marks"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/hooks"
+	"github.com/onceward/onceward/internal/storage/dedupdb"
+	"github.com/onceward/onceward/internal/work/blame"
 )
 
 // Config is dedup.Config, where its fields are documented.
@@ -57,14 +57,14 @@ type Consumer struct {
 	policy  blame.Policy
 	judge   blame.Judge
 	limits  onceward.Limits
-	backend marks.Backend
+	backend dedupdb.Backend
 	slots   chan struct{}
 
 	// apply is the part that differs between the forms.
 	apply func(context.Context, *delivery) result
 }
 
-func newConsumer(store *marks.Store, group string, hasHandler bool, cfg Config) (*Consumer, error) {
+func newConsumer(store *dedupdb.Store, group string, hasHandler bool, cfg Config) (*Consumer, error) {
 	backend, h, limits := store.Parts()
 	if backend == nil {
 		return nil, check.Invalid("the store was not made by a constructor")
@@ -85,7 +85,7 @@ func newConsumer(store *marks.Store, group string, hasHandler bool, cfg Config) 
 // delivery is one call to apply a message.
 type delivery struct {
 	message onceward.Message
-	mark    marks.Mark
+	mark    dedupdb.Mark
 	arrived time.Time
 
 	// refusal stands in for the handler's error when the message is unfit.
@@ -138,7 +138,7 @@ func (c *Consumer) admit(m onceward.Message) (onceward.Message, error) {
 
 func (c *Consumer) deliver(ctx context.Context, m onceward.Message, refusal error) result {
 	ctx = onceward.CausedBy(ctx, m)
-	d := &delivery{message: m, refusal: refusal, arrived: time.Now(), mark: marks.Mark{
+	d := &delivery{message: m, refusal: refusal, arrived: time.Now(), mark: dedupdb.Mark{
 		ID: m.ID, Group: c.group, Retention: c.cfg.Retention,
 		Topic:         check.Storable(m.Topic, c.limits.NameBytes),
 		CorrelationID: check.Storable(m.Origin.CorrelationID, c.limits.NameBytes),

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/blame"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/marks"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/storage/dedupdb"
+	"github.com/onceward/onceward/internal/work/blame"
 )
 
 // settleTimeout bounds the writes that follow a try. They outlive the caller's
@@ -35,30 +35,30 @@ func (c *Consumer) putOff(err error) result {
 func (c *Consumer) storeFailed(err error) result { return c.putOff(onceward.Unavailable(err)) }
 
 // lost is the result of a delivery whose claim was not won.
-func lost(claim marks.Claim) result {
+func lost(claim dedupdb.Claim) result {
 	switch {
 	case claim.State.Final():
 		return result{outcome: onceward.OutcomeDuplicate}
-	case claim.State == marks.Running:
+	case claim.State == dedupdb.Running:
 		return result{onceward.OutcomeInProgress, errInProgress, min(claim.Wait, time.Second)}
 	}
 	return result{onceward.OutcomeDeferred, errNotDue, claim.Wait}
 }
 
 // decide returns the fate of a try at d, after spent attempts.
-func (c *Consumer) decide(ctx context.Context, d *delivery, try blame.Try, spent int) (result, marks.Settlement) {
+func (c *Consumer) decide(ctx context.Context, d *delivery, try blame.Try, spent int) (result, dedupdb.Settlement) {
 	try.Work, try.Queued = d.mark.ID, d.arrived
 	v := c.policy.Apply(c.judge.Blame(ctx, try), spent)
 	return result{v.Outcome, v.Err, v.Delay}, settlement(v, d.message)
 }
 
-func settlement(v blame.Verdict, m onceward.Message) marks.Settlement {
-	s := marks.Settlement{State: marks.Retrying, Attempts: v.Attempts}
+func settlement(v blame.Verdict, m onceward.Message) dedupdb.Settlement {
+	s := dedupdb.Settlement{State: dedupdb.Retrying, Attempts: v.Attempts}
 	switch v.Outcome {
 	case onceward.OutcomeDone:
-		s.State, s.Attempts = marks.Done, v.Attempts+1
+		s.State, s.Attempts = dedupdb.Done, v.Attempts+1
 	case onceward.OutcomeParked:
-		s.State, s.Message, s.Error = marks.Parked, m, check.ErrorText(v.Err)
+		s.State, s.Message, s.Error = dedupdb.Parked, m, check.ErrorText(v.Err)
 	case onceward.OutcomeFailed:
 		// Due a little early, for transports whose timers are coarse.
 		s.Delay, s.Error = v.Delay-v.Delay/10, check.ErrorText(v.Err)

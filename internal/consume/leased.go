@@ -6,14 +6,14 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/blame"
-	"github.com/onceward/onceward/internal/lease"
-	"github.com/onceward/onceward/internal/loop"
-	"github.com/onceward/onceward/internal/marks"
+	"github.com/onceward/onceward/internal/storage/dedupdb"
+	"github.com/onceward/onceward/internal/work/blame"
+	"github.com/onceward/onceward/internal/work/lease"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // NewLeased returns a consumer that holds a lease on each message while handle runs.
-func NewLeased(store *marks.Store, group string, handle onceward.Handler, cfg Config) (*Consumer, error) {
+func NewLeased(store *dedupdb.Store, group string, handle onceward.Handler, cfg Config) (*Consumer, error) {
 	c, err := newConsumer(store, group, handle != nil, cfg)
 	if err != nil {
 		return nil, err
@@ -50,7 +50,7 @@ func (l *leased) try(ctx context.Context, d *delivery) result {
 }
 
 // run calls the handler in a context that ends if the lease is lost.
-func (l *leased) run(ctx context.Context, d *delivery, held *lease.Lease, spent int) (result, marks.Settlement) {
+func (l *leased) run(ctx context.Context, d *delivery, held *lease.Lease, spent int) (result, dedupdb.Settlement) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	try := blame.Try{Began: time.Now(), Err: d.refusal}
@@ -71,13 +71,13 @@ func (l *leased) run(ctx context.Context, d *delivery, held *lease.Lease, spent 
 
 // settle rides out a short outage when the effect has happened, since it
 // happens again unless that is recorded.
-func (l *leased) settle(ctx context.Context, mark marks.Mark, s marks.Settlement) (bool, error) {
+func (l *leased) settle(ctx context.Context, mark dedupdb.Mark, s dedupdb.Settlement) (bool, error) {
 	ctx, cancel := settling(ctx)
 	defer cancel()
 	backoff := onceward.Backoff{Initial: 10 * time.Millisecond, Max: 500 * time.Millisecond}
 	for try := 1; ; try++ {
 		kept, err := l.backend.Settle(ctx, mark, s)
-		if err == nil || s.State != marks.Done || !loop.Sleep(ctx, backoff.Delay(try)) {
+		if err == nil || s.State != dedupdb.Done || !loop.Sleep(ctx, backoff.Delay(try)) {
 			return kept, err
 		}
 	}

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // shutdownGrace is how long a replay may go on after Run's context ends.

@@ -7,16 +7,16 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/blame"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/lease"
-	"github.com/onceward/onceward/internal/loop"
-	"github.com/onceward/onceward/internal/marks"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/dedupdb"
+	"github.com/onceward/onceward/internal/work/blame"
+	"github.com/onceward/onceward/internal/work/lease"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // Txn is the transaction that holds a message's mark.
 type Txn[Tx any] struct {
-	*engine.Txn[Tx]
+	*storage.Txn[Tx]
 	after []func(error)
 	began time.Time // when the user's code did, or zero
 }
@@ -41,20 +41,20 @@ type Handler[Tx any] func(ctx context.Context, t *Txn[Tx], m onceward.Message) e
 
 // NewTransactional returns a consumer that commits each message's mark with
 // what handle does.
-func NewTransactional[Tx any](db *engine.DB[Tx], group string, handle Handler[Tx], cfg Config) (*Consumer, error) {
-	c, err := newConsumer(marks.NewTableStore(db.Core()), group, handle != nil, cfg)
+func NewTransactional[Tx any](db *storage.DB[Tx], group string, handle Handler[Tx], cfg Config) (*Consumer, error) {
+	c, err := newConsumer(dedupdb.NewTableStore(db.Core()), group, handle != nil, cfg)
 	if err != nil {
 		return nil, err
 	}
-	t := &transactional[Tx]{c, db, marks.Table{Core: db.Core()}, handle}
+	t := &transactional[Tx]{c, db, dedupdb.Table{Core: db.Core()}, handle}
 	c.apply = func(ctx context.Context, d *delivery) result { return c.inSlot(ctx, d, t.try) }
 	return c, nil
 }
 
 type transactional[Tx any] struct {
 	*Consumer
-	db     *engine.DB[Tx]
-	table  marks.Table
+	db     *storage.DB[Tx]
+	table  dedupdb.Table
 	handle Handler[Tx]
 }
 
@@ -63,13 +63,13 @@ var errNothingToDo = errors.New("nothing to do")
 
 // try runs one message in a transaction of its own.
 func (t *transactional[Tx]) try(ctx context.Context, d *delivery) result {
-	var claim marks.Claim
+	var claim dedupdb.Claim
 	core := t.db.Core()
 	try := blame.Try{Store: core.Witness}
 	try.Err = core.Retry(ctx, func() error {
-		claim = marks.Claim{}
+		claim = dedupdb.Claim{}
 		var txn Txn[Tx]
-		err := t.db.Transact(ctx, []engine.Statement{t.table.Mark(d.mark, &claim)}, func(ctx context.Context, inner *engine.Txn[Tx]) error {
+		err := t.db.Transact(ctx, []storage.Statement{t.table.Mark(d.mark, &claim)}, func(ctx context.Context, inner *storage.Txn[Tx]) error {
 			if !claim.Won {
 				if err := t.db.Exec(ctx, inner.Tx, t.table.Read(d.mark, &claim)); err != nil {
 					return err

@@ -8,7 +8,7 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/dedup"
-	"github.com/onceward/onceward/internal/exampledb"
+	"github.com/onceward/onceward/internal/testkit/exampledb"
 	"github.com/onceward/onceward/observe/lag"
 	"github.com/onceward/onceward/store"
 )

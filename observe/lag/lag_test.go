@@ -16,7 +16,7 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/dedup"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/observe/lag"
 	"github.com/onceward/onceward/outbox"
 	"github.com/onceward/onceward/store"

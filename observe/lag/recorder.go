@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/loop"
-	"github.com/onceward/onceward/internal/migrate"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/storage/migrate"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // Config holds the settings of a [Recorder]. The zero Config is fit for production.

@@ -1,16 +1,16 @@
 package lag
 
-import "github.com/onceward/onceward/internal/engine"
+import "github.com/onceward/onceward/internal/storage"
 
 // dialect is the SQL that differs between databases.
 type dialect struct {
-	upsert    func(rows []*row) []engine.Statement
+	upsert    func(rows []*row) []storage.Statement
 	summarize string
 }
 
-var dialects = map[engine.Dialect]*dialect{
-	engine.Postgres: {
-		upsert: func(rows []*row) []engine.Statement {
+var dialects = map[storage.Dialect]*dialect{
+	storage.Postgres: {
+		upsert: func(rows []*row) []storage.Statement {
 			var created, done, failed, took []int64
 			var ids, groups, topics, correlations, failures []string
 			for _, r := range rows {
@@ -18,7 +18,7 @@ var dialects = map[engine.Dialect]*dialect{
 				ids, groups, topics = append(ids, r.id), append(groups, r.group), append(topics, r.topic)
 				correlations, failures = append(correlations, r.correlationID), append(failures, r.failure)
 			}
-			return []engine.Statement{{
+			return []storage.Statement{{
 				SQL: upsertSQL(`SELECT {time created}, {time nullif(done, 0)}, {time nullif(failed, 0)}, took, id, name, topic, correlation, error
 					FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bigint[], $5::text[], $6::text[], $7::text[], $8::text[], $9::text[])
 					AS r (created, done, failed, took, id, name, topic, correlation, error)`),
@@ -27,12 +27,12 @@ var dialects = map[engine.Dialect]*dialect{
 		},
 		summarize: summarizeSQL(`(date_part('epoch', done_at - created_at) * 1e6)::bigint`, `floor(100 * ln(CAST(1 + micros AS double precision)))`),
 	},
-	engine.SQLite: {
-		upsert: func(rows []*row) []engine.Statement {
+	storage.SQLite: {
+		upsert: func(rows []*row) []storage.Statement {
 			sql := upsertSQL(`VALUES ($1, nullif($2, 0), nullif($3, 0), $4, $5, $6, $7, $8, $9)`)
-			stmts := make([]engine.Statement, len(rows))
+			stmts := make([]storage.Statement, len(rows))
 			for i, r := range rows {
-				stmts[i] = engine.Statement{SQL: sql, Args: []any{r.created, r.done, r.failed, r.took, r.id, r.group, r.topic, r.correlationID, r.failure}}
+				stmts[i] = storage.Statement{SQL: sql, Args: []any{r.created, r.done, r.failed, r.took, r.id, r.group, r.topic, r.correlationID, r.failure}}
 			}
 			return stmts
 		},

@@ -8,9 +8,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/storage"
 )
 
 // Summary is how the messages of one topic have fared with one consumer group.
@@ -59,7 +59,7 @@ func (t *Table) Summarize(ctx context.Context, window time.Duration) ([]Summary,
 	}
 	since := []any{-window.Microseconds()}
 	err := t.core.Query(ctx,
-		engine.Statement{SQL: t.sql.summarize, Args: since, Row: func(row engine.Row) error {
+		storage.Statement{SQL: t.sql.summarize, Args: since, Row: func(row storage.Row) error {
 			var topic, group string
 			var count, failed, micros int64
 			err := row.Scan(&topic, &group, &count, &failed, &micros)
@@ -67,7 +67,7 @@ func (t *Table) Summarize(ctx context.Context, window time.Duration) ([]Summary,
 			return err
 		}},
 		t.core.UseIndexes(),
-		engine.Statement{SQL: untriedSQL, Args: since, Row: func(row engine.Row) error {
+		storage.Statement{SQL: untriedSQL, Args: since, Row: func(row storage.Row) error {
 			var topic string
 			var count int64
 			err := row.Scan(&topic, &count)

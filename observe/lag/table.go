@@ -5,22 +5,22 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/store"
 )
 
 // Table is the timings in a database. It works from any process, and is safe
 // for concurrent use.
 type Table struct {
-	core *engine.Core
+	core *storage.Core
 	sql  *dialect
 }
 
 // NewTable returns the timings in db.
 func NewTable[Tx any](db *store.DB[Tx]) *Table {
-	core := (*engine.DB[Tx])(db).Core()
+	core := (*storage.DB[Tx])(db).Core()
 	return &Table{core, dialects[core.Dialect]}
 }
 
@@ -52,10 +52,10 @@ func (t *Table) Timings(ctx context.Context, messageID string) (timings []Timing
 		return nil, fmt.Errorf("lag: %w", err)
 	}
 	var published time.Time
-	err = t.core.Query(ctx, engine.Statement{SQL: timingsSQL, Args: []any{messageID}, Row: func(row engine.Row) error {
+	err = t.core.Query(ctx, storage.Statement{SQL: timingsSQL, Args: []any{messageID}, Row: func(row storage.Row) error {
 		var v Timing
 		var took int64
-		err := row.Scan(&v.Group, &v.Topic, engine.Time(&v.CreatedAt), engine.Time(&v.ProcessedAt), engine.Time(&v.FailedAt), &took, &v.Error)
+		err := row.Scan(&v.Group, &v.Topic, storage.Time(&v.CreatedAt), storage.Time(&v.ProcessedAt), storage.Time(&v.FailedAt), &took, &v.Error)
 		if v.Group == "" {
 			published, v.ProcessedAt, took = v.ProcessedAt, time.Time{}, 0
 		}

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/storage"
 )
 
 type rowKey struct{ id, group string }
@@ -61,9 +61,9 @@ func (t *Table) write(ctx context.Context, reports []report) error {
 // the database's time, so that a node whose clock is off reports the truth.
 func (t *Table) readClock(ctx context.Context) (func(time.Time) int64, error) {
 	var there, here time.Time
-	err := t.core.Query(ctx, engine.Statement{SQL: `SELECT {now}`, Row: func(row engine.Row) error {
+	err := t.core.Query(ctx, storage.Statement{SQL: `SELECT {now}`, Row: func(row storage.Row) error {
 		here = time.Now()
-		return row.Scan(engine.Time(&there))
+		return row.Scan(storage.Time(&there))
 	}})
 	return func(moment time.Time) int64 { return there.Add(moment.Sub(here)).UnixMicro() }, err
 }

@@ -5,7 +5,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/check"
+	"github.com/onceward/onceward/internal/base/check"
 )
 
 const (

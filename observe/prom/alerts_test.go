@@ -11,9 +11,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/onceward/onceward/internal/baseline"
-	"github.com/onceward/onceward/internal/testdb"
-	"github.com/onceward/onceward/internal/testenv"
+	"github.com/onceward/onceward/internal/testkit/baseline"
+	"github.com/onceward/onceward/internal/testkit/testdb"
+	"github.com/onceward/onceward/internal/testkit/testenv"
 	"github.com/onceward/onceward/observe/prom"
 )
 

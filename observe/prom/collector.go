@@ -8,9 +8,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sync/singleflight"
 
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/compat"
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/observe"
 	"github.com/onceward/onceward/store"
 )
@@ -39,7 +39,7 @@ func NewCollector[Tx any](db *store.DB[Tx], cfg CollectorConfig) (*Collector, er
 		defer cancel()
 		status, err := observe.ReadStatus(ctx, db)
 		if err != nil {
-			(*engine.DB[Tx])(db).Core().Log.WarnContext(ctx, "prom: a scrape has no figures from the database", "error", err)
+			(*storage.DB[Tx])(db).Core().Log.WarnContext(ctx, "prom: a scrape has no figures from the database", "error", err)
 		}
 		return status, err
 	}}, nil

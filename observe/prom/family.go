@@ -8,7 +8,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/check"
+	"github.com/onceward/onceward/internal/base/check"
 )
 
 // description names the metrics of one kind of operation. Dashboards depend on

@@ -12,7 +12,7 @@ import (
 	"gorm.io/gorm"
 	"gorm.io/gorm/logger"
 
-	"github.com/onceward/onceward/internal/testenv"
+	"github.com/onceward/onceward/internal/testkit/testenv"
 	"github.com/onceward/onceward/oncewardtest"
 	"github.com/onceward/onceward/outbox"
 	"github.com/onceward/onceward/recipes/withgorm"

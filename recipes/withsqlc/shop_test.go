@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward/idempotency"
-	"github.com/onceward/onceward/internal/testenv"
+	"github.com/onceward/onceward/internal/testkit/testenv"
 	"github.com/onceward/onceward/oncewardtest"
 	"github.com/onceward/onceward/outbox"
 	"github.com/onceward/onceward/recipes/withsqlc"

@@ -14,9 +14,9 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/open"
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/store"
 )
 
@@ -30,21 +30,21 @@ func New(pool *pgxpool.Pool, cfg store.Config) (*store.DB[pgx.Tx], error) {
 
 type driver struct{ pool *pgxpool.Pool }
 
-func (driver) Dialect() engine.Dialect { return engine.Postgres }
+func (driver) Dialect() storage.Dialect { return storage.Postgres }
 
-func (driver) Classify(err error) engine.Fault {
-	fault := engine.PostgresFault(err)
-	if fault == engine.NoFault && (errors.Is(err, pgconn.ErrConnClosed) || pgconn.SafeToRetry(err)) {
-		return engine.Disconnected
+func (driver) Classify(err error) storage.Fault {
+	fault := storage.PostgresFault(err)
+	if fault == storage.NoFault && (errors.Is(err, pgconn.ErrConnClosed) || pgconn.SafeToRetry(err)) {
+		return storage.Disconnected
 	}
 	return fault
 }
 
-func (d driver) Query(ctx context.Context, stmts []engine.Statement) error {
+func (d driver) Query(ctx context.Context, stmts []storage.Statement) error {
 	return d.pool.SendBatch(ctx, queue(&pgx.Batch{}, stmts)).Close()
 }
 
-func (d driver) Run(ctx context.Context, stmts []engine.Statement) error {
+func (d driver) Run(ctx context.Context, stmts []storage.Statement) error {
 	conn, err := d.pool.Acquire(ctx)
 	if err != nil {
 		return err
@@ -54,7 +54,7 @@ func (d driver) Run(ctx context.Context, stmts []engine.Statement) error {
 	return commit(ctx, conn, queue(batch, stmts))
 }
 
-func (driver) Exec(ctx context.Context, tx pgx.Tx, stmts []engine.Statement) error {
+func (driver) Exec(ctx context.Context, tx pgx.Tx, stmts []storage.Statement) error {
 	if tx == nil {
 		return check.Invalid("the transaction is nil")
 	}
@@ -70,7 +70,7 @@ func (driver) Exec(ctx context.Context, tx pgx.Tx, stmts []engine.Statement) err
 	return tx.SendBatch(ctx, queue(&pgx.Batch{}, stmts)).Close()
 }
 
-func queue(batch *pgx.Batch, stmts []engine.Statement) *pgx.Batch {
+func queue(batch *pgx.Batch, stmts []storage.Statement) *pgx.Batch {
 	for _, s := range stmts {
 		query := batch.Queue(s.SQL, s.Args...)
 		switch row, affected := s.Row, s.Affected; {

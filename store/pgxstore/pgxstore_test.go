@@ -9,10 +9,10 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/stretchr/testify/require"
 
-	"github.com/onceward/onceward/internal/faultproxy"
-	"github.com/onceward/onceward/internal/loop"
-	"github.com/onceward/onceward/internal/testdb"
-	"github.com/onceward/onceward/internal/testenv"
+	"github.com/onceward/onceward/internal/testkit/faultproxy"
+	"github.com/onceward/onceward/internal/testkit/testdb"
+	"github.com/onceward/onceward/internal/testkit/testenv"
+	"github.com/onceward/onceward/internal/work/loop"
 	"github.com/onceward/onceward/store"
 	"github.com/onceward/onceward/store/pgxstore"
 )

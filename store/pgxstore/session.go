@@ -10,10 +10,10 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/storage"
 )
 
-func (d driver) Begin(ctx context.Context, first []engine.Statement) (engine.Session[pgx.Tx], error) {
+func (d driver) Begin(ctx context.Context, first []storage.Statement) (storage.Session[pgx.Tx], error) {
 	conn, err := d.pool.Acquire(ctx)
 	if err != nil {
 		return nil, err
@@ -35,7 +35,7 @@ type session struct {
 
 func (s *session) Tx() pgx.Tx { return &s.tx }
 
-func (s *session) Commit(ctx context.Context, last []engine.Statement) error {
+func (s *session) Commit(ctx context.Context, last []storage.Statement) error {
 	err := s.tx.spoilt()
 	s.tx.close()
 	if err != nil {
@@ -76,9 +76,9 @@ func commit(ctx context.Context, conn *pgxpool.Conn, batch *pgx.Batch) error {
 	// The server skips what follows a failed statement. But class 08 can be a
 	// pooler's word that the server has gone, with its answers unsent.
 	case !*reached && refused && !strings.HasPrefix(refusal.Code, "08"):
-		return engine.BeforeCommit(err)
+		return storage.BeforeCommit(err)
 	}
-	return engine.PostgresCommitError(err)
+	return storage.PostgresCommitError(err)
 }
 
 // answered returns a flag that is set once all that is now in batch has succeeded.
@@ -127,9 +127,9 @@ func (t *managedTx) spoilt() error {
 	switch {
 	case conn == nil, conn.IsClosed():
 	case conn.PgConn().IsBusy():
-		return engine.ErrTxBusy
+		return storage.ErrTxBusy
 	case conn.PgConn().TxStatus() == 'I':
-		return engine.ErrTxEnded
+		return storage.ErrTxEnded
 	}
 	return nil
 }

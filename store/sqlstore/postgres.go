@@ -9,13 +9,13 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/sqlstate"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/sqlstate"
 )
 
 type postgres struct{}
 
-func (postgres) Dialect() engine.Dialect { return engine.Postgres }
+func (postgres) Dialect() storage.Dialect { return storage.Postgres }
 
 // unsent is the shape of pgx's errors that know whether a statement left the client.
 type unsent interface {
@@ -24,10 +24,10 @@ type unsent interface {
 }
 
 // Classify knows pgx's stdlib, lib/pq and bun's pgdriver.
-func (postgres) Classify(err error) engine.Fault {
-	fault := engine.PostgresFault(err)
-	if _, client := errors.AsType[unsent](err); client && fault == engine.NoFault {
-		return engine.Disconnected
+func (postgres) Classify(err error) storage.Fault {
+	fault := storage.PostgresFault(err)
+	if _, client := errors.AsType[unsent](err); client && fault == storage.NoFault {
+		return storage.Disconnected
 	}
 	return fault
 }
@@ -56,9 +56,9 @@ func (t *postgresTx) reclaim(ctx context.Context, alone bool) error {
 	switch err = ended(ctx, err); {
 	case err == nil:
 	case sqlstate.Of(err) == "25P01":
-		return engine.ErrTxEnded
-	case alone && !errors.Is(err, engine.ErrTxEnded) && ctx.Err() == nil &&
-		(errors.Is(err, sqldriver.ErrBadConn) || postgres{}.Classify(err) == engine.NoFault):
+		return storage.ErrTxEnded
+	case alone && !errors.Is(err, storage.ErrTxEnded) && ctx.Err() == nil &&
+		(errors.Is(err, sqldriver.ErrBadConn) || postgres{}.Classify(err) == storage.NoFault):
 		// The callback may have left rows open, which a commit closes first.
 		t.unchecked = err
 		return nil
@@ -79,14 +79,14 @@ func (t *postgresTx) commit(ctx context.Context) error {
 	case strings.Contains(err.Error(), "resulted in rollback"), strings.Contains(err.Error(), "in a failed transaction"):
 		return err
 	}
-	return engine.PostgresCommitError(err)
+	return storage.PostgresCommitError(err)
 }
 
 func (t *postgresTx) Rollback(ctx context.Context) error {
 	err := t.tx.Rollback()
 	// lib/pq refuses to roll back outside a transaction.
 	if err != nil && strings.Contains(err.Error(), "unexpected transaction status idle") {
-		return engine.ErrTxEnded
+		return storage.ErrTxEnded
 	}
 	return ended(ctx, err)
 }

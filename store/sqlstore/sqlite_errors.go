@@ -5,7 +5,7 @@ import (
 	"reflect"
 	"strings"
 
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/storage"
 )
 
 // SQLite's primary result codes.
@@ -18,18 +18,18 @@ const (
 
 // Classify knows modernc.org/sqlite and mattn/go-sqlite3, and the usual words of
 // SQLite itself in any other driver's errors.
-func (sqlite) Classify(err error) engine.Fault {
+func (sqlite) Classify(err error) storage.Fault {
 	switch code, text := sqliteCode(err), err.Error(); {
 	case isBusy(err), code == sqliteIOErr, code == sqliteFull, code == sqliteCantOpen:
-		return engine.Shortage
+		return storage.Shortage
 	case strings.Contains(text, "no such table: onceward_"):
-		return engine.MissingTable
+		return storage.MissingTable
 	case strings.Contains(text, "UNIQUE constraint failed"):
-		return engine.Duplicate
+		return storage.Duplicate
 	case code != 0:
-		return engine.Rejected
+		return storage.Rejected
 	}
-	return engine.NoFault
+	return storage.NoFault
 }
 
 // isBusy reports whether another connection holds the write lock. SQLite gives

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/engine"
-	"github.com/onceward/onceward/internal/loop"
+	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 const writerPatience = time.Minute
@@ -116,7 +116,7 @@ func (t *sqliteTx) reclaim(ctx context.Context, _ bool) error {
 	switch {
 	case err == nil:
 	case strings.Contains(err.Error(), "no such savepoint"):
-		return engine.ErrTxEnded
+		return storage.ErrTxEnded
 	case strings.Contains(err.Error(), "statements in progress"):
 		// The savepoint is there, and the commit closes the callback's rows.
 	default:
@@ -136,7 +136,7 @@ func (t *sqliteTx) Rollback(ctx context.Context) error {
 	defer t.end()
 	err := t.tx.Rollback()
 	if err != nil && strings.Contains(err.Error(), "no transaction is active") {
-		return engine.ErrTxEnded
+		return storage.ErrTxEnded
 	}
 	return ended(ctx, err)
 }

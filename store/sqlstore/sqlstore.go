@@ -13,9 +13,9 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/onceward/onceward/internal/check"
-	"github.com/onceward/onceward/internal/engine"
+	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/open"
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/store"
 )
 
@@ -48,15 +48,15 @@ func newDB(pool *sql.DB, d dialect, cfg store.Config) (*store.DB[*sql.Tx], error
 
 // dialect is what differs between databases under database/sql.
 type dialect interface {
-	Dialect() engine.Dialect
+	Dialect() storage.Dialect
 
-	Classify(err error) engine.Fault
+	Classify(err error) storage.Fault
 
 	// begin starts a transaction that will write. A lent one is to be given to
 	// the user's code.
 	begin(ctx context.Context, pool *sql.DB, level sql.IsolationLevel, lent bool) (transaction, error)
 
-	// checkOpen returns engine.ErrTxEnded if the database has ended tx by itself.
+	// checkOpen returns storage.ErrTxEnded if the database has ended tx by itself.
 	checkOpen(ctx context.Context, tx *sql.Tx) error
 
 	// arg returns a statement's argument as the database takes it.
@@ -84,7 +84,7 @@ func (driver) Listen(context.Context, string, func(), func(string)) error {
 	return errors.ErrUnsupported
 }
 
-func (d driver) Query(ctx context.Context, stmts []engine.Statement) error {
+func (d driver) Query(ctx context.Context, stmts []storage.Statement) error {
 	if len(stmts) == 1 {
 		return d.send(ctx, d.pool, stmts)
 	}
@@ -96,7 +96,7 @@ func (d driver) Query(ctx context.Context, stmts []engine.Statement) error {
 	return d.send(ctx, tx, stmts)
 }
 
-func (d driver) Run(ctx context.Context, stmts []engine.Statement) error {
+func (d driver) Run(ctx context.Context, stmts []storage.Statement) error {
 	t, err := d.begin(ctx, d.pool, sql.LevelReadCommitted, false)
 	if err != nil {
 		return err
@@ -104,7 +104,7 @@ func (d driver) Run(ctx context.Context, stmts []engine.Statement) error {
 	return d.finish(ctx, t, stmts)
 }
 
-func (d driver) Begin(ctx context.Context, first []engine.Statement) (engine.Session[*sql.Tx], error) {
+func (d driver) Begin(ctx context.Context, first []storage.Statement) (storage.Session[*sql.Tx], error) {
 	t, err := d.begin(ctx, d.pool, sql.LevelDefault, true)
 	if err != nil {
 		return nil, err
@@ -116,7 +116,7 @@ func (d driver) Begin(ctx context.Context, first []engine.Statement) (engine.Ses
 	return session{t, d}, nil
 }
 
-func (d driver) Exec(ctx context.Context, tx *sql.Tx, stmts []engine.Statement) error {
+func (d driver) Exec(ctx context.Context, tx *sql.Tx, stmts []storage.Statement) error {
 	if tx == nil {
 		return check.Invalid("the transaction is nil")
 	}
@@ -127,10 +127,10 @@ func (d driver) Exec(ctx context.Context, tx *sql.Tx, stmts []engine.Statement) 
 }
 
 // finish runs last in t and commits, or else rolls back.
-func (d driver) finish(ctx context.Context, t transaction, last []engine.Statement) error {
+func (d driver) finish(ctx context.Context, t transaction, last []storage.Statement) error {
 	if err := d.send(ctx, t.Tx(), last); err != nil {
 		_ = t.Rollback(ctx) // err says more
-		return engine.BeforeCommit(err)
+		return storage.BeforeCommit(err)
 	}
 	// From a commit, the context's error would not say whether it was sent.
 	if err := ctx.Err(); err != nil {
@@ -145,7 +145,7 @@ type session struct {
 	driver driver
 }
 
-func (s session) Commit(ctx context.Context, last []engine.Statement) error {
+func (s session) Commit(ctx context.Context, last []storage.Statement) error {
 	if err := s.reclaim(ctx, len(last) == 0); err != nil {
 		_ = s.Rollback(ctx) // err says more
 		return err
@@ -157,7 +157,7 @@ func (s session) Commit(ctx context.Context, last []engine.Statement) error {
 // database/sql rolls back when that ends. Other errors pass through.
 func ended(ctx context.Context, err error) error {
 	if errors.Is(err, sql.ErrTxDone) {
-		return cmp.Or(ctx.Err(), fmt.Errorf("%w: %w", engine.ErrTxEnded, err))
+		return cmp.Or(ctx.Err(), fmt.Errorf("%w: %w", storage.ErrTxEnded, err))
 	}
 	return err
 }

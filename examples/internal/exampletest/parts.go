@@ -21,8 +21,8 @@ import (
 	_ "modernc.org/sqlite" // the "sqlite" driver
 
 	"github.com/onceward/onceward/examples/internal/tour"
-	"github.com/onceward/onceward/internal/proctest"
-	"github.com/onceward/onceward/internal/testenv"
+	"github.com/onceward/onceward/internal/testkit/proctest"
+	"github.com/onceward/onceward/internal/testkit/testenv"
 	"github.com/onceward/onceward/store"
 	"github.com/onceward/onceward/store/sqlstore"
 )
@@ -33,7 +33,7 @@ const Patience = time.Minute
 // Main is an example's TestMain.
 func Main(m *testing.M) {
 	// The watchdog that removes the example's executable has to outlive the tests.
-	testenv.Main(m, goleak.IgnoreAnyFunction("github.com/onceward/onceward/internal/child.onDeath.func1"))
+	testenv.Main(m, goleak.IgnoreAnyFunction("github.com/onceward/onceward/internal/testkit/child.onDeath.func1"))
 }
 
 // Topology names what an example leaves on shared servers, to be deleted after a test.

@@ -1,0 +1,106 @@
+package inspect
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+	"time"
+)
+
+// Trace is all that the tables keep of a request, in time order. Its JSON is
+// the command's, so names are only ever added.
+type Trace struct {
+	CorrelationIDs []string `json:"correlation_ids"`
+	Entries        []Entry  `json:"entries"`
+
+	// Truncated says that there was more than a person could read.
+	Truncated bool `json:"truncated"`
+}
+
+// Kind says what an Entry is about.
+type Kind string
+
+// The kinds of entry, in the order in which those of one moment are told.
+const (
+	KindRequest Kind = "request" // Name is the operation
+	KindMessage Kind = "message" // Name is the topic, and State where it stands in the outbox
+	KindPublish Kind = "publish" // Name is the topic
+	KindConsume Kind = "consume" // Name is the topic, and Group says by whom
+	KindSaga    Kind = "saga"    // Name is the kind, and State its status now
+	KindBarrier Kind = "barrier" // Name is the participant, Key the action's, and State where it stands now
+	KindStep    Kind = "step"    // Name is the step, and State the event
+	KindTimeout Kind = "timeout" // Name is the time-out's, and At when it fires
+)
+
+var kinds = []Kind{KindRequest, KindMessage, KindPublish, KindConsume, KindSaga, KindBarrier, KindStep, KindTimeout}
+
+// Entry is one thing that happened, or is waiting to.
+type Entry struct {
+	At    time.Time `json:"at"`
+	Kind  Kind      `json:"kind"`
+	Name  string    `json:"name"`
+	State string    `json:"state"`
+
+	Error    string        `json:"error,omitempty"`
+	Attempts int           `json:"attempts,omitempty"`
+	Took     time.Duration `json:"took_ns,omitempty"`
+
+	// Lag is the time since the message was created, where observe/lag is on.
+	Lag time.Duration `json:"lag_ns,omitempty"`
+
+	// DueAt is when a delayed or retrying message is next tried by the relay.
+	DueAt time.Time `json:"due_at,omitzero"`
+
+	// HeldBy is the message that a pending one waits behind, since they share a key.
+	HeldBy string `json:"held_by,omitempty"`
+
+	Key           string `json:"key,omitempty"`
+	Scope         string `json:"scope,omitempty"`
+	MessageID     string `json:"message_id,omitempty"`
+	Group         string `json:"group,omitempty"`
+	SagaID        string `json:"saga_id,omitempty"`
+	CorrelationID string `json:"correlation_id,omitempty"`
+}
+
+// Parked reports whether e is a dead letter, named by its Group and MessageID.
+func (e Entry) Parked() bool {
+	return e.State == "parked" && (e.Kind == KindMessage || e.Kind == KindConsume)
+}
+
+// Stuck reports whether e is a saga that waits to be resumed.
+func (e Entry) Stuck() bool { return e.Kind == KindSaga && e.State == "stuck" }
+
+// sort puts the entries in time order. A request's record is written last in
+// its transaction, but it is told before what that transaction caused.
+func (s *Trace) sort() {
+	slices.SortStableFunc(s.Entries, func(a, b Entry) int {
+		return cmp.Or(a.At.Compare(b.At), cmp.Compare(slices.Index(kinds, a.Kind), slices.Index(kinds, b.Kind)))
+	})
+	for at, request := range s.Entries {
+		if request.Kind != KindRequest {
+			continue
+		}
+		first := at
+		for i, e := range slices.Backward(s.Entries[:at]) {
+			if e.CorrelationID != request.CorrelationID {
+				continue
+			}
+			if !request.mayHaveWritten(e) {
+				break
+			}
+			first = i
+		}
+		request.At = s.Entries[first].At
+		copy(s.Entries[first+1:], s.Entries[first:at])
+		s.Entries[first] = request
+	}
+}
+
+// mayHaveWritten reports whether the transaction of the request e may have
+// written an earlier entry. A request under a key from a saga or a message was
+// caused by it instead.
+func (e Entry) mayHaveWritten(earlier Entry) bool {
+	const longestTransaction = 30 * time.Second // the default LockTime
+	return (earlier.Kind == KindSaga || earlier.Kind == KindMessage) && e.At.Sub(earlier.At) <= longestTransaction &&
+		!strings.HasPrefix(e.Key, earlier.SagaID+earlier.MessageID)
+}

@@ -1,0 +1,21 @@
+package storage
+
+import (
+	"context"
+	"time"
+
+	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/work/loop"
+)
+
+// Retry calls fn, which runs one transaction, again while it ends in a conflict.
+func (c *Core) Retry(ctx context.Context, fn func() error) error {
+	const tries = 30
+	backoff := onceward.Backoff{Initial: time.Millisecond, Max: 100 * time.Millisecond}
+	for try := 1; ; try++ {
+		err := fn()
+		if c.Classify(err) != Conflict || try == tries || !loop.Sleep(ctx, backoff.Delay(try)) {
+			return err
+		}
+	}
+}
