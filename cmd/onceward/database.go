@@ -81,7 +81,7 @@ func openSQLite(path string, create bool, cfg store.Config, use func(*database) 
 			return fail(exitUnreachable, "Check the path. `onceward migrate up` creates a new database.", "there is no SQLite file %q", path)
 		}
 		// The journal mode is kept in the file, which a look must not change.
-		dsn = strings.Replace(dsn, "&_pragma=journal_mode(WAL)", "&mode=rw", 1)
+		dsn = strings.NewReplacer("&_journal_mode=WAL", "", "&_pragma=journal_mode(WAL)", "&mode=rw").Replace(dsn)
 	}
 	pool, err := sql.Open("sqlite", dsn)
 	if err != nil {
