@@ -116,7 +116,7 @@ func (c *Console) show(w http.ResponseWriter, r *http.Request, route string) {
 	p.Params.Del("did")
 
 	var err error
-	if p.Now, err = c.now(r.Context()); err == nil {
+	if p.Now, err = c.inspector.Now(r.Context()); err == nil {
 		err = v.read(c, r.Context(), p)
 	}
 	if err != nil {

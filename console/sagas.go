@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/onceward/onceward/internal/inspect"
 	"github.com/onceward/onceward/saga"
 )
 
@@ -54,7 +55,7 @@ func (c *Console) sagas(ctx context.Context, p *page) error {
 
 type oneSaga struct {
 	saga.Instance
-	progress
+	inspect.Progress
 	Plan     []plannedStep
 	Timeline timeline
 	Next     string
@@ -72,11 +73,11 @@ func (c *Console) saga(ctx context.Context, p *page) (err error) {
 	if s.Instance, err = c.inspector.Sagas.Get(ctx, p.Params.Get("id")); err != nil {
 		return err
 	}
-	if s.progress, err = c.readProgress(ctx, s.ID); err != nil {
+	if s.Progress, err = c.inspector.SagaProgress(ctx, s.ID); err != nil {
 		return err
 	}
 	events, next, err := c.inspector.Sagas.History(ctx, s.ID, p.paging())
-	s.Plan, s.Timeline, s.Next, s.Content = plan(s.Instance, s.undone), drawTimeline(events), next, present(s.State)
+	s.Plan, s.Timeline, s.Next, s.Content = plan(s.Instance, s.Undone), drawTimeline(events), next, present(s.State)
 	p.Body, p.Moving = s, moving(string(s.Status))
 	return err
 }

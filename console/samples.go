@@ -23,7 +23,7 @@ func (c *Console) Run(ctx context.Context) error {
 	loop.Every(ctx, sampleEvery, nil, c.inspector.Core.Log, "console: a sample of the backlog", func(ctx context.Context) (bool, error) {
 		ctx, cancel := context.WithTimeout(ctx, patience)
 		defer cancel()
-		now, err := c.now(ctx)
+		now, err := c.inspector.Now(ctx)
 		if err == nil {
 			_, err = c.status(ctx, now)
 		}

@@ -10,7 +10,7 @@ import (
 // plannedStep is where one of a saga's steps stands now.
 type plannedStep struct{ Name, State string }
 
-func plan(s saga.Instance, undone map[string]bool) []plannedStep {
+func plan(s saga.Instance, undone []string) []plannedStep {
 	current, failed := slices.Index(s.Steps, s.Step), slices.Index(s.Steps, s.FailedStep)
 	steps := make([]plannedStep, len(s.Steps))
 	for i, name := range s.Steps {
@@ -20,7 +20,7 @@ func plan(s saga.Instance, undone map[string]bool) []plannedStep {
 			state = "undo_stuck"
 		case i == current:
 			state = string(s.Status)
-		case undone[name]:
+		case slices.Contains(undone, name):
 			state = "undone"
 		case i == failed && s.Failure == saga.ErrCancelled.Error():
 			state = "cancelled"

@@ -22,7 +22,7 @@ type DeadLetters struct {
 // NewDeadLetters returns the dead letters of every consumer whose marks are in
 // db. For those in Redis, see [LeaseStore.DeadLetters].
 func NewDeadLetters[Tx any](db *store.DB[Tx]) *DeadLetters {
-	return &DeadLetters{dedupdb.Table{Core: (*storage.DB[Tx])(db).Core()}}
+	return &DeadLetters{dedupdb.New((*storage.DB[Tx])(db).Core())}
 }
 
 // nameBytes is the most that Limits.NameBytes can be. An operator's process

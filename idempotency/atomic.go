@@ -3,7 +3,6 @@ package idempotency
 import (
 	"context"
 	"errors"
-	"sync"
 	"time"
 
 	"github.com/onceward/onceward"
@@ -28,14 +27,10 @@ type Work[T, Tx any] func(ctx context.Context, tx Tx) (T, []onceward.Message, er
 // claim on the key, the work, its messages and its result commit together. It
 // is safe for concurrent use: make one for each operation and share it.
 type Atomic[T, Tx any] struct {
-	op      operation[T]
-	db      *storage.DB[Tx]
-	sweeper sweeper
-	judge   blame.Judge
-
-	// inFlight holds the ids being worked on, on SQLite, where a duplicate
-	// would otherwise queue for the one write lock.
-	inFlight sync.Map
+	op    operation[T]
+	db    *storage.DB[Tx]
+	table *idempotencydb.Table
+	judge blame.Judge
 }
 
 var (
@@ -55,7 +50,7 @@ func NewAtomic[T, Tx any](db *store.DB[Tx], operation string, cfg Config) (*Atom
 	if err != nil {
 		return nil, err
 	}
-	return &Atomic[T, Tx]{op: op, db: e, sweeper: sweeper{core: e.Core()}}, nil
+	return &Atomic[T, Tx]{op: op, db: e, table: idempotencydb.New(e.Core())}, nil
 }
 
 // Do runs work in a new transaction, unless req has an answer already.
@@ -67,19 +62,16 @@ func (a *Atomic[T, Tx]) Do(ctx context.Context, req Request, work Work[T, Tx]) (
 		return Result[T]{}, errNilWork
 	}
 	return a.op.run(ctx, req, func(ctx context.Context, claim idempotencydb.Record) answer[T] {
-		if !a.postgres() {
-			var found lookup
-			if err := a.db.Core().Query(ctx, found.read(claim.ID)); err != nil {
-				return failed[T](err)
-			}
-			if found.live {
-				return a.op.replay(claim, found.Record)
-			}
-			if _, taken := a.inFlight.LoadOrStore(claim.ID, nil); taken {
-				return inProgress[T]()
-			}
-			defer a.inFlight.Delete(claim.ID)
+		found, leave, err := a.table.Admit(ctx, claim.ID)
+		switch {
+		case errors.Is(err, idempotencydb.ErrHeld):
+			return inProgress[T]()
+		case err != nil:
+			return failed[T](err)
+		case found != nil:
+			return a.op.replay(claim, *found)
 		}
+		defer leave()
 		return a.inOneCommit(ctx, claim, work)
 	})
 }
@@ -89,11 +81,11 @@ func (a *Atomic[T, Tx]) inOneCommit(ctx context.Context, claim idempotencydb.Rec
 	core := a.db.Core()
 	commit := func(work Work[T, Tx]) error {
 		err := core.Retry(ctx, func() error {
-			t = &try[T, Tx]{Atomic: a, claim: claim}
+			t = a.newTry(claim)
 			return t.inNewTx(ctx, work)
 		})
 		if err == nil {
-			a.sweeper.Tidy(ctx)
+			a.table.Sweep(ctx)
 		}
 		return err
 	}
@@ -104,7 +96,7 @@ func (a *Atomic[T, Tx]) inOneCommit(ctx context.Context, claim idempotencydb.Rec
 
 	found := a.judge.Answer(ctx, blame.Try{
 		Work: workOf(claim), Err: t.withStranded(err),
-		NotRun: t.began.IsZero(), Began: t.began, Store: core.Witness,
+		NotRun: t.began.IsZero(), Began: t.began, Store: core.Health,
 	})
 	switch value, failure := t.value, t.stranded; {
 	case failure == nil:
@@ -137,20 +129,13 @@ func (a *Atomic[T, Tx]) DoTx(ctx context.Context, tx Tx, req Request, work Work[
 		return Result[T]{}, errNilWork
 	}
 	return a.op.run(ctx, req, func(ctx context.Context, claim idempotencydb.Record) answer[T] {
-		// On SQLite, tx has the write lock: any other entry is queued behind it.
-		if !a.postgres() {
-			if _, taken := a.inFlight.LoadOrStore(claim.ID, nil); !taken {
-				defer a.inFlight.Delete(claim.ID)
-			}
-		}
-		t := &try[T, Tx]{Atomic: a, claim: claim, shared: true}
+		defer a.table.Announce(claim.ID)()
+		t := a.newTry(claim)
 		err := t.inCallersTx(ctx, tx, work)
 		if t.raced {
-			t = &try[T, Tx]{Atomic: a, claim: claim, shared: true}
+			t = a.newTry(claim)
 			err = t.inCallersTx(ctx, tx, work)
 		}
 		return t.end(err)
 	})
 }
-
-func (a *Atomic[T, Tx]) postgres() bool { return a.db.Core().Dialect == storage.Postgres }

@@ -15,7 +15,6 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/idempotency"
 	"github.com/onceward/onceward/ids"
-	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/testkit/faultproxy"
 	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/store"
@@ -166,7 +165,7 @@ func TestAnOldSnapshotDoesNotRunTheWorkAgain(t *testing.T) {
 		require.NoError(t, tx.Get(ctx, new(int), `SELECT 1`))
 		require.NoError(t, second(op.Do(ctx, request("k"), order("a", nil))))
 		_, err := op.DoTx(ctx, tx.Tx, request("k"), order("a", nil))
-		require.Equal(t, storage.Conflict, db.Core().Classify(err), "want a serialisation failure, got %v", err)
+		require.True(t, db.Core().IsConflict(err), "want a serialisation failure, got %v", err)
 	},
 		testdb.Backend{Name: "repeatable read", Driver: "pgx", Isolation: "repeatable read"},
 		testdb.Backend{Name: "serializable", Driver: "sql", Isolation: "serializable"})

@@ -74,7 +74,7 @@ func (x *exchange) contentDigest() (Fingerprint, *Problem) {
 		if p := x.checkFormSize(&multipart.Form{Value: x.r.PostForm}); p != nil {
 			return Fingerprint{}, p
 		}
-		return digest('b', []byte(x.r.PostForm.Encode())), nil
+		return sumOf('b', []byte(x.r.PostForm.Encode())), nil
 	case parsedMultipart(x.r) && (x.body.taken || !holdsParts(x.body.data, contentType)):
 		return x.multipartDigest(x.r.MultipartForm)
 	case x.body.taken:
@@ -83,12 +83,12 @@ func (x *exchange) contentDigest() (Fingerprint, *Problem) {
 		// A body that is not JSON after all is the handler's to refuse.
 		switch reduced, err := canonjson.Reduce(x.body.data, x.cfg.JSONDepth); {
 		case err == nil:
-			return digest('j', reduced), nil
+			return sumOf('j', reduced), nil
 		case errors.Is(err, canonjson.ErrTooDeep):
 			return Fingerprint{}, badRequest("BODY_INVALID", check.Invalid("request body: %v", err))
 		}
 	}
-	return digest('b', x.body.data), nil
+	return sumOf('b', x.body.data), nil
 }
 
 // parsedMultipart reports whether r.MultipartForm holds the body's parts.

@@ -4,15 +4,15 @@ import (
 	"context"
 	"errors"
 
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/idempotencydb"
-	"github.com/onceward/onceward/internal/storage/sqlstate"
 	"github.com/onceward/onceward/internal/work/blame"
 )
 
 // isFinal reports whether work that ran in ctx failed in a way that must replay.
 // A conflict or a cancellation never does, however it is marked.
 func isFinal(ctx context.Context, err error) bool {
-	if ctx.Err() != nil || sqlstate.IsConflict(err) {
+	if ctx.Err() != nil || storage.IsAnyConflict(err) {
 		return false
 	}
 	return errors.Is(err, errRefusal) || blame.IsRefusal(err)

@@ -2,11 +2,11 @@ package idempotency
 
 import (
 	"crypto/sha256"
-	"encoding/binary"
 	"encoding/hex"
 
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/codec/canonjson"
+	"github.com/onceward/onceward/internal/codec/digest"
 )
 
 // Fingerprint is a SHA-256 digest of what a request asks for. The same input
@@ -18,13 +18,7 @@ func (f Fingerprint) String() string { return hex.EncodeToString(f[:]) }
 
 // FingerprintOf sums up a list of fields. Their boundaries count: ("ab", "c")
 // and ("a", "bc") differ.
-func FingerprintOf(fields ...string) Fingerprint {
-	joined := append(make([]byte, 0, 256), 'f')
-	for _, field := range fields {
-		joined = append(binary.AppendUvarint(joined, uint64(len(field))), field...)
-	}
-	return sha256.Sum256(joined)
-}
+func FingerprintOf(fields ...string) Fingerprint { return digest.Of(fields...) }
 
 const defaultJSONDepth = 1000
 
@@ -39,11 +33,11 @@ func FingerprintJSON(doc []byte) (Fingerprint, error) {
 	if err != nil {
 		return Fingerprint{}, check.Invalid("idempotency: %v", err)
 	}
-	return digest('j', reduced), nil
+	return sumOf('j', reduced), nil
 }
 
-// digest keeps different kinds of input apart.
-func digest(kind byte, data []byte) (f Fingerprint) {
+// sumOf keeps different kinds of input apart.
+func sumOf(kind byte, data []byte) (f Fingerprint) {
 	h := sha256.New()
 	h.Write([]byte{kind})
 	h.Write(data)

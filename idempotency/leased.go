@@ -124,7 +124,7 @@ func (l *Leased[T]) perform(ctx context.Context, claim idempotencydb.Record, ask
 		l.op.warn(ctx, record, "a request finished after another took its key", ErrLockLost)
 		return failed[T](ErrLockLost)
 	default:
-		l.backend.Tidy(ctx)
+		l.backend.Sweep(ctx)
 	}
 	return a
 }

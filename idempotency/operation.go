@@ -31,7 +31,7 @@ type operation[T any] struct {
 	decode func([]byte) (T, error)
 }
 
-// longestLock is the most that PostgreSQL's time-outs can hold.
+// longestLock is the most that a server's time-outs can hold.
 const longestLock = math.MaxInt32 * time.Millisecond
 
 func newOperation[T any](name string, cfg Config, lockTime time.Duration, h hooks.Hooks, limits onceward.Limits) (operation[T], error) {

@@ -10,7 +10,7 @@ import (
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/compat"
 	"github.com/onceward/onceward/internal/codec/storederr"
-	"github.com/onceward/onceward/internal/storage/sqlstate"
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/store"
 )
 
@@ -67,7 +67,7 @@ func problemFor(err error, keyed bool) Problem {
 	case errors.Is(err, ErrResultOmitted):
 		// Not a 4xx, which a client may take to mean that nothing happened.
 		return as(http.StatusInternalServerError, "RESULT_OMITTED", ErrResultOmitted.Error())
-	case later, errors.Is(err, onceward.ErrUnavailable), sqlstate.IsConflict(err):
+	case later, errors.Is(err, onceward.ErrUnavailable), storage.IsAnyConflict(err):
 		return as(http.StatusServiceUnavailable, "UNAVAILABLE", "the service is unavailable: try again shortly")
 	case errors.Is(err, onceward.ErrPermanent):
 		// Before ErrInvalid, whose type a stored failure loses: a replay must read the same.

@@ -3,11 +3,13 @@ package observe
 import (
 	"context"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/onceward/onceward/internal/base/compat"
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/dedupdb"
+	"github.com/onceward/onceward/internal/storage/outboxdb"
+	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/saga"
 	"github.com/onceward/onceward/store"
 )
@@ -69,114 +71,33 @@ const mostRows = 500
 
 // ReadStatus returns db's status. It only reads, and takes no lock.
 func ReadStatus[Tx any](ctx context.Context, db *store.DB[Tx]) (Status, error) {
-	c := &census{core: (*storage.DB[Tx])(db).Core()}
-	var s Status
-	for _, read := range []func(context.Context, *Status) error{c.outbox, c.groups, c.sagas} {
-		if err := read(ctx, &s); err != nil {
-			return Status{}, fmt.Errorf("observe: read the status: %w", err)
-		}
+	s, err := readStatus(ctx, (*storage.DB[Tx])(db).Core())
+	if err != nil {
+		return Status{}, fmt.Errorf("observe: read the status: %w", err)
 	}
 	return s, nil
 }
 
-const oldestSQL = `SELECT {now},
-	(SELECT created_at FROM {outbox} ORDER BY seq LIMIT 1),
-	(SELECT created_at FROM {outbox_held} WHERE state = 'retrying' ORDER BY seq LIMIT 1),
-	(SELECT due_at FROM {outbox_held} WHERE outage = false AND due_at IS NOT NULL ORDER BY due_at LIMIT 1),
-	(SELECT count(*) FROM {outbox_relays} WHERE expires_at > {now})`
-
-func (c *census) outbox(ctx context.Context, s *Status) error {
-	var now, fresh, retrying, due time.Time
-	err := c.query(ctx, storage.Statement{
-		SQL: oldestSQL,
-		Row: storage.Into(storage.Time(&now), storage.Time(&fresh), storage.Time(&retrying), storage.Time(&due), &s.Relays),
-	})
+func readStatus(ctx context.Context, core *storage.Core) (s Status, err error) {
+	box, err := outboxdb.New(core).Stats(ctx)
 	if err != nil {
-		return err
+		return s, err
 	}
-	s.OldestPending = longestSince(now, fresh, retrying, due)
+	s.Pending, s.Retrying, s.Delayed, s.Parked = box.Untried+box.Retrying, box.Retrying, box.Delayed, box.Parked
+	s.OldestPending, s.Relays = box.Oldest, box.Relays
 
-	err = c.count(ctx,
-		tally{into: &s.Pending, table: "{outbox}", indexed: "true", order: "seq"},
-		tally{into: &s.Retrying, table: "{outbox_held}", indexed: "state = 'retrying'", order: "seq"},
-		tally{into: &s.Parked, table: "{outbox_held}", indexed: "state = 'parked'", order: "seq"},
-		tally{into: &s.Delayed, table: "{outbox_held}", indexed: "outage = false AND due_at IS NOT NULL", order: "due_at", filter: "state = 'delayed'"})
-	s.Pending += s.Retrying
-	return err
-}
+	groups, err := dedupdb.New(core).CountParked(ctx, mostRows)
+	if err != nil {
+		return s, err
+	}
+	for _, g := range groups {
+		s.Groups = append(s.Groups, GroupCount{Group: g.Group, Parked: g.Parked})
+	}
 
-const nextGroupSQL = `SELECT consumer_group FROM {dedup_parked} WHERE consumer_group > $1 ORDER BY consumer_group LIMIT 1`
-
-func (c *census) groups(ctx context.Context, s *Status) error {
-	for group := ""; len(s.Groups) < mostRows; {
-		if found, err := c.hop(ctx, nextGroupSQL, &group); err != nil {
-			return err
-		} else if !found {
-			break
-		}
-		s.Groups = append(s.Groups, GroupCount{Group: group})
+	counts, overdue, err := sagadb.New(core).Stats(ctx, mostRows)
+	for _, c := range counts {
+		s.Sagas = append(s.Sagas, SagaCount{Kind: c.Kind, Status: saga.Status(c.Status), Count: c.N})
 	}
-	tallies := make([]tally, len(s.Groups))
-	for i, g := range s.Groups {
-		tallies[i] = tally{
-			into: &s.Groups[i].Parked, table: "{dedup_parked}", indexed: "consumer_group = $1", order: "seq", args: []any{g.Group},
-			filter: "due_at IS NULL", // or else it is being replayed
-		}
-	}
-	err := c.count(ctx, tallies...)
-	s.Groups = slices.DeleteFunc(s.Groups, func(g GroupCount) bool { return g.Parked == 0 })
-	return err
-}
-
-const (
-	// ~ sorts after every id.
-	nextPairSQL = `SELECT status, kind FROM {sagas} WHERE (status, kind, id) > ($1, $2, '~') ORDER BY status, kind, id LIMIT 1`
-
-	sagaDueSQL = `SELECT {now},
-		(SELECT due_at FROM {sagas} WHERE kind = $1 AND due_at IS NOT NULL ORDER BY due_at LIMIT 1),
-		(SELECT due_at FROM {saga_timeouts} WHERE kind = $1 ORDER BY due_at LIMIT 1)`
-)
-
-func (c *census) sagas(ctx context.Context, s *Status) error {
-	var status, kind string
-	var due []storage.Statement
-	kinds := map[string]bool{}
-	overdue := func(row storage.Row) error {
-		var now, instance, timeout time.Time
-		err := row.Scan(storage.Time(&now), storage.Time(&instance), storage.Time(&timeout))
-		s.SagasOverdue = max(s.SagasOverdue, longestSince(now, instance, timeout))
-		return err
-	}
-	for len(s.Sagas) < mostRows {
-		if found, err := c.hop(ctx, nextPairSQL, &status, &kind); err != nil {
-			return err
-		} else if !found {
-			break
-		}
-		s.Sagas = append(s.Sagas, SagaCount{Kind: kind, Status: saga.Status(status)})
-		if !kinds[kind] {
-			kinds[kind], due = true, append(due, storage.Statement{SQL: sagaDueSQL, Args: []any{kind}, Row: overdue})
-		}
-	}
-	if err := c.query(ctx, due...); err != nil {
-		return err
-	}
-	tallies := make([]tally, len(s.Sagas))
-	for i, n := range s.Sagas {
-		tallies[i] = tally{
-			into: &s.Sagas[i].Count, table: "{sagas}", indexed: "status = $1 AND kind = $2", order: "id",
-			args: []any{string(n.Status), n.Kind},
-		}
-	}
-	return c.count(ctx, tallies...)
-}
-
-// longestSince returns the time since the earliest of those that are set and past.
-func longestSince(now time.Time, times ...time.Time) (longest time.Duration) {
-	for _, t := range times {
-		if !t.IsZero() {
-			longest = max(longest, now.Sub(t))
-		}
-	}
-	return longest
+	s.SagasOverdue = overdue
+	return s, err
 }

@@ -1,25 +1,17 @@
 package oncewardtest
 
 import (
-	"fmt"
 	"testing"
 	"time"
 
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/dedupdb"
+	"github.com/onceward/onceward/internal/storage/idempotencydb"
+	"github.com/onceward/onceward/internal/storage/nodedb"
+	"github.com/onceward/onceward/internal/storage/outboxdb"
+	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/store"
 )
-
-// leases lists where the library keeps the end of a lease, and which rows have one.
-var leases = []struct{ table, end, held string }{
-	{"{outbox_relays}", "expires_at", "true"},
-	{"{node_leases}", "expires_at", "owner <> ''"},
-	{"{idempotency}", "expires_at", "state = 'running'"},
-	{"{dedup_marks}", "due_at", "state = 'running'"},
-	{"{dedup_marks}", "expires_at", "state = 'running'"},
-	{"{saga_timeouts}", "due_at", "owner <> ''"},
-	{"{sagas}", "due_at", "owner <> ''"},
-}
 
 // Advance moves db's clock forward by d, at once. Saga time-outs, delayed
 // messages and retries fall due, keys and dedup marks expire, and the relays,
@@ -36,16 +28,9 @@ func Advance[Tx any](t testing.TB, db *store.DB[Tx], d time.Duration) {
 	if d < 0 {
 		t.Fatalf("oncewardtest: advance the clock: %v is negative, and time only moves forward", d)
 	}
-	later := "$1"
-	if core.Dialect == storage.Postgres {
-		later = `$1::bigint * interval '1 microsecond'`
-	}
-	var extend []storage.Statement
-	for _, l := range leases {
-		extend = append(extend, storage.Statement{
-			SQL:  fmt.Sprintf(`UPDATE %[1]s SET %[2]s = %[2]s + %[3]s WHERE %[4]s AND %[2]s > {now}`, l.table, l.end, later, l.held),
-			Args: []any{d.Microseconds()},
-		})
+	extend := []storage.Op{
+		outboxdb.New(core).ExtendLeases(d), nodedb.New(core).ExtendLeases(d), idempotencydb.New(core).ExtendLeases(d),
+		dedupdb.New(core).ExtendLeases(d), sagadb.New(core).ExtendLeases(d),
 	}
 	ctx, cancel := patient()
 	defer cancel()
@@ -56,6 +41,6 @@ func Advance[Tx any](t testing.TB, db *store.DB[Tx], d time.Duration) {
 
 	// A mark counts until it is pruned, and a background pruner would pass over
 	// one that the test's next delivery has locked.
-	_, err := dedupdb.Table{Core: core}.Prune(ctx)
+	_, err := dedupdb.New(core).Prune(ctx)
 	must(t, "forget expired messages", err)
 }

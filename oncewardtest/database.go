@@ -15,6 +15,7 @@ import (
 	_ "modernc.org/sqlite" // so that SQLite needs no import of the caller's
 
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/outboxdb"
 	"github.com/onceward/onceward/internal/testkit/throwaway"
 	"github.com/onceward/onceward/store"
 	"github.com/onceward/onceward/store/pgxstore"
@@ -75,7 +76,7 @@ func prepare[Tx, Pool any](t testing.TB, open func(Pool, store.Config) (*store.D
 	ctx, cancel := patient()
 	defer cancel()
 	must(t, "prepare the database", db.Migrate(ctx))
-	must(t, "prepare the database", installLog(ctx, coreOf(t, db)))
+	must(t, "prepare the database", outboxdb.New(coreOf(t, db)).InstallLog(ctx))
 	return db
 }
 

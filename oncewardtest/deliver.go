@@ -1,12 +1,13 @@
 package oncewardtest
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"testing"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/outboxdb"
 	"github.com/onceward/onceward/store"
 )
 
@@ -24,11 +25,6 @@ func Twice(h onceward.Handler) onceward.Handler {
 	}
 }
 
-// One statement, so that a row on its way between the tables is seen in one of them.
-const undeliveredSQL = `SELECT ` + columns + `, 'waiting', '' FROM {outbox}
-	UNION ALL SELECT ` + columns + `, state, error FROM {outbox_held} WHERE state <> 'delayed' OR due_at <= {now}
-	ORDER BY seq`
-
 // AwaitDelivered waits until a running relay has delivered every message that
 // is due. Behind a [onceward.Router] the handlers have then finished, also with
 // the messages that they enqueued themselves. A message that a consumer parks
@@ -37,20 +33,20 @@ const undeliveredSQL = `SELECT ` + columns + `, 'waiting', '' FROM {outbox}
 // It does not wait for what a saga worker has yet to enqueue: see [AwaitEnqueued].
 func AwaitDelivered[Tx any](t testing.TB, db *store.DB[Tx]) {
 	t.Helper()
-	core := coreOf(t, db)
+	table := outboxdb.New(coreOf(t, db))
 	var left []string
 	var parked bool
 	eventually(t, func() bool {
 		t.Helper()
 		left = nil
-		must(t, "read the outbox", query(core, undeliveredSQL, func(row storage.Row) error {
-			var state, cause string
-			m, err := scan(row, &state, &cause)
-			if parked = parked || state == "parked"; cause != "" {
+		ctx, cancel := patient()
+		defer cancel()
+		must(t, "read the outbox", table.ReadUndelivered(ctx, func(r outboxdb.Row, cause string) {
+			state := cmp.Or(string(r.State), "waiting")
+			if parked = parked || r.State == outboxdb.Parked; cause != "" {
 				state += fmt.Sprintf(": %#q", cause)
 			}
-			left = append(left, fmt.Sprintf("%s (%s)", m.describe(), state))
-			return err
+			left = append(left, fmt.Sprintf("%s (%s)", Message{Message: r.Message}.describe(), state))
 		}))
 		return parked || len(left) == 0
 	})

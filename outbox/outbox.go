@@ -32,13 +32,15 @@ func New[Tx any](db *store.DB[Tx]) *Outbox[Tx] {
 	return &Outbox[Tx]{(*storage.DB[Tx])(db)}
 }
 
+func (o *Outbox[Tx]) table() outboxdb.Table { return outboxdb.New(o.db.Core()) }
+
 // Enqueue writes msgs in tx, in order and in one round trip. If one of them is
 // invalid the error matches [onceward.ErrInvalid], none is written, and tx is
 // still usable.
 func (o *Outbox[Tx]) Enqueue(ctx context.Context, tx Tx, msgs ...onceward.Message) error {
-	batch, err := outboxdb.Prepare(ctx, o.db.Core(), msgs)
+	batch, err := o.table().Prepare(ctx, msgs)
 	if err == nil {
-		err = o.db.Exec(ctx, tx, batch.Statements()...)
+		err = o.db.Exec(ctx, tx, batch.Insert())
 		batch.Done(ctx, err)
 	}
 	if err != nil {
@@ -51,36 +53,28 @@ func (o *Outbox[Tx]) Enqueue(ctx context.Context, tx Tx, msgs ...onceward.Messag
 // database's clock. It returns m's id, for [Outbox.Cancel]. The message joins
 // its key's order when a relay finds it due, and holds nothing back until then.
 func (o *Outbox[Tx]) EnqueueAfter(ctx context.Context, tx Tx, delay time.Duration, m onceward.Message) (id string, err error) {
-	core := o.db.Core()
-	batch, err := outboxdb.Prepare(ctx, core, []onceward.Message{m})
+	batch, err := o.table().Prepare(ctx, []onceward.Message{m})
 	if err == nil {
-		m = batch.Messages[0]
-		var written int64
-		write := func(displaced bool) error {
-			return o.db.Exec(ctx, tx, dialects[core.Dialect].delay(outboxdb.Columns(m), max(delay, 0).Microseconds(), displaced, &written)...)
-		}
-		if err = write(false); err == nil && written == 0 {
-			err = write(true)
-		}
+		err = batch.Delay(ctx, o.db.In(tx), delay)
 		batch.Done(ctx, err)
 	}
 	if err != nil {
 		return "", fmt.Errorf("outbox: enqueue: %w", err)
 	}
-	core.Wake(ctx, heldSubject)
-	return m.ID, nil
+	o.db.Core().Wake(ctx, outboxdb.HeldSubject)
+	return batch.Messages[0].ID, nil
 }
 
 // Cancel withdraws a delayed message in tx. It reports false if there is no
 // such message or it has fallen due. After true and a commit it is never sent.
 func (o *Outbox[Tx]) Cancel(ctx context.Context, tx Tx, id string) (bool, error) {
-	var cancelled int64
+	var cancelled bool
 	err := check.Name("message id", id, o.db.Core().Limits.NameBytes)
 	if err == nil {
-		err = o.db.Exec(ctx, tx, storage.Statement{SQL: cancelSQL, Args: []any{id}, Affected: &cancelled})
+		cancelled, err = o.table().Cancel(ctx, o.db.In(tx), id)
 	}
 	if err != nil {
 		return false, fmt.Errorf("outbox: cancel: %w", err)
 	}
-	return cancelled > 0, nil
+	return cancelled, nil
 }

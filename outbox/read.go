@@ -5,80 +5,55 @@ import (
 	"context"
 	"maps"
 	"slices"
-	"strings"
 	"time"
 
-	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/outboxdb"
 )
 
 // busyProbeInterval is how often a busy relay tries to raise its floor.
 const busyProbeInterval = 100 * time.Millisecond
 
-// probe is an idle relay's one query. It learns whether there is anything to
-// read, how far the floor may rise, and when the next held row is due.
-func (p *pump) probe(ctx context.Context) error {
-	var (
-		top, drawn          int64
-		writers             string
-		held, outage, clock time.Time
-	)
-	c := &p.cursor
-	stmts := []storage.Statement{p.core.UseIndexes(), {
-		SQL:  p.sql.probe,
-		Args: []any{p.reading, c.highest, c.settled, p.window.seqs(true, 0)},
-		Row:  storage.Into(&top, &writers, &drawn, storage.Time(&held), storage.Time(&outage), storage.Time(&clock)),
-	}}
-	if c.floor == c.highest {
-		stmts = stmts[1:]
-		stmts[0].SQL = p.sql.idleProbe
-	}
-	if err := p.core.Query(ctx, stmts...); err != nil {
+// probe learns whether there is anything to read, and when the next held row is due.
+func (d *dispatcher) probe(ctx context.Context) error {
+	found, err := d.table.Probe(ctx, &d.cursor, d.reading, d.window.seqs(true, 0))
+	if err != nil {
 		return err
 	}
-	if drawn < c.drawn {
-		p.core.Log.WarnContext(ctx, "outbox: the sequence went back, so the relay reads from the start", "from", c.drawn, "to", drawn)
-		p.startOver()
+	if found.SetBack {
+		d.startOver()
 		return nil
 	}
-	if c.drawn == 0 && drawn > 0 && top > drawn {
-		p.core.Log.ErrorContext(ctx, "outbox: the sequence is behind the table, so keys can lose their order: set it past the highest seq",
-			"sequence", drawn, "highest", top)
+	now, interval := time.Now(), d.cfg.PollInterval
+	if d.cursor.Behind() {
+		d.readAt, interval = earliest(d.readAt, now), min(interval, busyProbeInterval)
 	}
-	c.probed(top, drawn, strings.Fields(writers))
-
-	now, interval := time.Now(), p.cfg.PollInterval
-	if c.floor < c.highest {
-		p.readAt, interval = earliest(p.readAt, now), min(interval, busyProbeInterval)
-	}
-	p.probeAt = earliest(now.Add(interval), p.heldLook.looked(false, interval))
-	if !held.IsZero() {
-		p.heldAt = earliest(p.heldAt, now.Add(held.Sub(clock)))
-	}
-	if !outage.IsZero() {
-		p.outageDue(now.Add(outage.Sub(clock)))
+	d.probeAt = earliest(now.Add(interval), d.heldPace.polled(false, interval))
+	d.heldAt = earliest(d.heldAt, found.HeldAt)
+	if !found.OutageAt.IsZero() {
+		d.outageDue(found.OutageAt)
 	}
 	return nil
 }
 
 // fill runs the reads that are due. They share the room equally, so that
 // neither retries nor new messages can starve the other.
-func (p *pump) fill(ctx context.Context) error {
+func (d *dispatcher) fill(ctx context.Context) error {
 	now := time.Now()
-	p.makeRoom(now, due(earliest(p.readAt, p.heldAt, p.outageAt), now))
-	rows, bytes := p.window.room()
+	d.makeRoom(now, due(earliest(d.readAt, d.heldAt, d.outageAt), now))
+	rows, bytes := d.window.room()
 	if rows == 0 {
 		return nil
 	}
 	now = time.Now()
 	reads := make([]func(context.Context, int, int) error, 0, 3)
-	if due(p.readAt, now) {
-		reads = append(reads, p.readOutbox)
+	if due(d.readAt, now) {
+		reads = append(reads, d.readOutbox)
 	}
-	if due(p.heldAt, now) {
-		reads = append(reads, p.readRetries)
+	if due(d.heldAt, now) {
+		reads = append(reads, d.readRetries)
 	}
-	if due(p.outageAt, now) {
-		reads = append(reads, p.readOutages)
+	if due(d.outageAt, now) {
+		reads = append(reads, d.readOutages)
 	}
 	for _, read := range reads {
 		// At most half the window, so that one half is published while the other is read.
@@ -90,95 +65,76 @@ func (p *pump) fill(ctx context.Context) error {
 }
 
 // readOutbox reads the rows above the floor that are not yet in memory.
-func (p *pump) readOutbox(ctx context.Context, rows, bytes int) error {
-	began, floor := time.Now(), p.cursor.floor
-	entries, all, err := p.read(ctx, rows, bytes, false, storage.Statement{
-		SQL:  p.sql.readOutbox,
-		Args: []any{p.reading, floor, rows, bytes, p.window.seqs(false, floor), slices.AppendSeq([]string{}, maps.Keys(p.trimmed))},
+func (d *dispatcher) readOutbox(ctx context.Context, rows, bytes int) error {
+	var entries []*entry
+	began := time.Now()
+	page := outboxdb.Page{Shards: d.reading, Rows: rows, Bytes: bytes, Skip: d.window.seqs(false, d.cursor.Floor())}
+	all, err := d.table.Read(ctx, &d.cursor, page, slices.Collect(maps.Keys(d.trimmed)), func(r *outboxdb.Row) {
+		entries = append(entries, &entry{Row: *r, from: min(r.Seq, d.cursor.Settled()+1)})
 	})
 	if err != nil {
 		return err
 	}
-	var last int64
 	for _, e := range entries {
-		p.window.add(e)
-		e.from, last = min(e.seq, p.cursor.settled+1), e.seq
+		d.window.add(e)
 	}
-	p.lanes.add(entries)
-	p.cursor.read(last, all)
+	d.pool.add(entries)
 
 	now := time.Now()
-	p.readTook = max(p.readTook, now.Sub(began))
-	p.readAt = p.lookOut.looked(len(entries) > 0, p.cfg.PollInterval)
+	d.readTook = max(d.readTook, now.Sub(began))
+	d.readAt = d.readPace.polled(len(entries) > 0, d.cfg.PollInterval)
 	if !all {
-		p.readAt = now
+		d.readAt = now
 	}
 	if len(entries) > 0 {
-		p.probeAt = earliest(p.probeAt, now.Add(busyProbeInterval))
+		d.probeAt = earliest(d.probeAt, now.Add(busyProbeInterval))
 	}
 	return nil
 }
 
-// read runs a query that is bounded by rows and bytes, and reports whether it
-// found all there was.
-func (p *pump) read(ctx context.Context, rows, bytes int, held bool, query storage.Statement) (entries []*entry, all bool, err error) {
-	var e entry
-	scan := e.scanner()
-	if held {
-		scan = e.scanner(&e.state, &e.attempts)
-	}
-	query.Row = func(row storage.Row) error {
-		err := scan(row)
-		entries, bytes = append(entries, new(e)), bytes-e.size
-		return err
-	}
-	err = p.core.Query(ctx, p.core.UseIndexes(), query)
-	return entries, len(entries) < rows && bytes > 0, err
-}
-
 // makeRoom keeps a few slow keys from filling the window and starving the rest.
 // Their later rows are forgotten and left out of reads until they catch up.
-func (p *pump) makeRoom(now time.Time, wanted bool) {
-	if len(p.trimmed) > 0 {
-		for _, key := range p.lanes.recovered(p.trimmed) {
-			p.rewind(p.trimmed[key])
-			delete(p.trimmed, key)
+func (d *dispatcher) makeRoom(now time.Time, wanted bool) {
+	if len(d.trimmed) > 0 {
+		for _, key := range d.pool.recovered(d.trimmed) {
+			d.rewind(d.trimmed[key])
+			delete(d.trimmed, key)
 		}
 	}
-	if rows, _ := p.window.room(); rows > 0 || !wanted {
-		p.crowded = time.Time{}
+	if rows, _ := d.window.room(); rows > 0 || !wanted {
+		d.crowded = time.Time{}
 		return
 	}
-	p.crowded = earliest(p.crowded, now)
+	d.crowded = earliest(d.crowded, now)
 	// Reading past a long queue is slow, so do it for a tenth of the time at most.
-	patience := min(max(busyProbeInterval, 10*p.readTook), 5*time.Second)
-	if now.Sub(p.crowded) < patience {
+	patience := min(max(busyProbeInterval, 10*d.readTook), 5*time.Second)
+	if now.Sub(d.crowded) < patience {
 		return
 	}
-	for _, e := range p.lanes.trim(now, patience) {
-		p.window.remove(e)
-		if key := e.message.Key; !e.held() {
+	for _, e := range d.pool.trim(now, patience) {
+		d.window.remove(e)
+		if key := e.Message.Key; !e.Held() {
 			// From the floor, since a lower seq of this key may yet commit.
-			p.trimmed[key] = min(cmp.Or(p.trimmed[key], e.seq), e.seq, p.cursor.floor+1)
+			d.trimmed[key] = min(cmp.Or(d.trimmed[key], e.Seq), e.Seq, d.cursor.Floor()+1)
 		}
-		p.readTook = 0
+		d.readTook = 0
 	}
 }
 
 // rewind has the rows from seq on read again.
-func (p *pump) rewind(seq int64) {
-	p.cursor.rewind(seq)
-	p.readAt = time.Now()
+func (d *dispatcher) rewind(seq int64) {
+	d.cursor.Rewind(seq)
+	d.readAt = time.Now()
 }
 
 // startOver forgets all that rests on seqs only rising.
-func (p *pump) startOver() {
-	p.cursor, p.probeAt = cursor{}, time.Now()
-	clear(p.blocked)
-	for key := range p.trimmed {
-		p.trimmed[key] = 1
+func (d *dispatcher) startOver() {
+	d.cursor, d.probeAt = outboxdb.Cursor{}, time.Now()
+	clear(d.blocked)
+	for key := range d.trimmed {
+		d.trimmed[key] = 1
 	}
-	for e := range p.window.entries {
+	for e := range d.window.entries {
 		e.from = 1
 	}
 }

@@ -61,7 +61,7 @@ type RelayConfig struct {
 // the relays of one outbox must publish to the same destination.
 type Relay struct {
 	core      *storage.Core
-	sql       *dialect
+	table     outboxdb.Table
 	publisher onceward.Publisher
 	cfg       RelayConfig
 	judge     blame.Judge
@@ -85,7 +85,7 @@ func NewRelay[Tx any](db *store.DB[Tx], publisher onceward.Publisher, cfg RelayC
 		return nil, fmt.Errorf("outbox: %w", err)
 	}
 	core := (*storage.DB[Tx])(db).Core()
-	return &Relay{core: core, sql: dialects[core.Dialect], publisher: publisher, cfg: cfg}, nil
+	return &Relay{core: core, table: outboxdb.New(core), publisher: publisher, cfg: cfg}, nil
 }
 
 // Run delivers messages until ctx ends. It then lets the calls in flight
@@ -93,7 +93,7 @@ func NewRelay[Tx any](db *store.DB[Tx], publisher onceward.Publisher, cfg RelayC
 // It outlasts outages of the database and of the destination, and returns an
 // error only if the tables are missing or from an incompatible release.
 func (r *Relay) Run(ctx context.Context) error {
-	fresh, held := r.core.Watch(outboxdb.Subject), r.core.Watch(heldSubject)
+	fresh, held := r.core.Watch(outboxdb.Subject), r.core.Watch(outboxdb.HeldSubject)
 	defer fresh.Close()
 	defer held.Close()
 	publishing, cancel := loop.Grace(ctx, r.cfg.ShutdownTimeout)
@@ -103,10 +103,10 @@ func (r *Relay) Run(ctx context.Context) error {
 		if err := migrate.Check(ctx, r.core); err != nil {
 			return fmt.Errorf("outbox: %w", err)
 		}
-		seat, err := r.join(ctx)
+		membership, err := r.join(ctx)
 		if err == nil {
 			failures = 1
-			err = newPump(r, seat, newLanes(publishing, r, seat.valid), fresh, held).run(ctx)
+			err = newDispatcher(r, membership, newPool(publishing, r, membership.valid), fresh, held).run(ctx)
 		}
 		if ctx.Err() == nil {
 			r.core.Log.WarnContext(ctx, "outbox: the relay has no lease, and will ask for another", "error", err)
@@ -124,10 +124,10 @@ func retryDelay(failures int) time.Duration {
 
 // publish tries e once, in a context that has the call's deadline, and leaves the verdict in it.
 func (r *Relay) publish(ctx context.Context, e *entry) {
-	m := e.message
+	m := e.Message
 	ctx, end := r.observe(ctx, &m)
 	defer r.decide(ctx, e, end)
-	if e.err != nil {
+	if e.err = onceward.Permanent(e.Damage); e.err != nil {
 		return
 	}
 	e.err = errExited
@@ -137,9 +137,9 @@ func (r *Relay) publish(ctx context.Context, e *entry) {
 var errExited = errors.New("the publisher ended its goroutine, as t.Fatal does")
 
 func (r *Relay) decide(ctx context.Context, e *entry, end func(onceward.Result)) {
-	m := e.message
+	m := e.Message
 	found := r.judge.Blame(ctx, blame.Try{Work: m.ID, Err: e.err, Overrun: blame.OverrunIsOutage})
-	e.verdict, e.err = blame.Policy{MaxAttempts: r.cfg.MaxAttempts, Backoff: r.cfg.Backoff}.Apply(found, e.attempts), found.Err
+	e.verdict, e.err = blame.Policy{MaxAttempts: r.cfg.MaxAttempts, Backoff: r.cfg.Backoff}.Apply(found, e.Attempts), found.Err
 	end(onceward.Result{Outcome: e.verdict.Outcome, Err: e.err})
 
 	switch e.verdict.Outcome {

@@ -8,110 +8,77 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/hooks"
-	"github.com/onceward/onceward/internal/storage"
-	"github.com/onceward/onceward/internal/work/lease"
+	"github.com/onceward/onceward/internal/storage/outboxdb"
 )
 
 // settle writes down what became of the finished entries. Repeating it after a
 // lost reply changes nothing.
-func (p *pump) settle(ctx context.Context) error {
-	p.unsettled = append(p.unsettled, p.lanes.collect()...)
-	if len(p.unsettled) == 0 {
+func (d *dispatcher) settle(ctx context.Context) error {
+	d.unsettled = append(d.unsettled, d.pool.collect()...)
+	if len(d.unsettled) == 0 {
 		return nil
 	}
-	var (
-		held, deleted, released rowSet
-		failed                  failures
-	)
-	for _, e := range p.unsettled {
-		switch {
-		case !e.held():
-			deleted.add(e)
-		case e.delivered():
-			released.add(e)
+	var s outboxdb.Settlement
+	for _, e := range d.unsettled {
+		if e.delivered() {
+			s.Delivered(&e.Row)
+			continue
 		}
-		if !e.delivered() {
-			if failed.add(e, p.blocks(e)); !e.held() {
-				held.add(e)
-			}
-		}
+		s.Failed(&e.Row, outboxdb.Failure{
+			Parked: e.verdict.Outcome == onceward.OutcomeParked, Blocks: d.blocks(e), Outage: e.metOutage(),
+			Attempts: e.verdict.Attempts, Delay: e.verdict.Delay, Error: check.ErrorText(e.err),
+		})
 	}
-	var stmts []storage.Statement
-	var gone int64
-	on := func(rows rowSet, sql string, affected *int64) {
-		if len(rows.seqs) > 0 {
-			stmts = append(stmts, storage.Statement{SQL: sql, Args: []any{p.seat.owner, rows.seqs, p.sql.stamps(rows)}, Affected: affected})
-		}
-	}
-	on(released, p.sql.release, nil)
-	on(held, p.sql.displace, nil)
-	on(held, p.sql.hold, nil)
-	on(deleted, p.sql.delete, &gone)
-	if len(failed.seqs) > 0 {
-		stmts = append(stmts, p.sql.fail(p.seat.owner, failed)...)
-	}
-	if err := p.write(ctx, stmts); err != nil {
+	missed, err := d.table.Settle(ctx, d.membership.owner, &s)
+	if err != nil {
 		return err
 	}
 	// A held row that was missed is still due. But a read has passed over any row
 	// of the outbox that took the seq of one in memory.
-	if gone < int64(len(deleted.seqs)) {
-		p.startOver()
+	if missed {
+		d.startOver()
 	}
-	for _, e := range p.unsettled {
-		p.settled(e)
+	for _, e := range d.unsettled {
+		d.settled(e)
 	}
-	p.unsettled = nil
+	d.unsettled = nil
 	return nil
 }
 
-func (f *failures) add(e *entry, blocks bool) {
-	bit := map[bool]int64{true: 1}
-	state := stateRetrying
-	if e.verdict.Outcome == onceward.OutcomeParked {
-		state = stateParked
-	}
-	f.rowSet.add(e)
-	f.states = append(f.states, state)
-	f.blocks, f.outages = append(f.blocks, bit[blocks]), append(f.outages, bit[e.metOutage()])
-	f.attempts, f.delays = append(f.attempts, int64(e.verdict.Attempts)), append(f.delays, e.verdict.Delay.Microseconds())
-	f.errors = append(f.errors, check.ErrorText(e.err))
-}
-
 // blocks reports whether e, having been tried, holds back its key.
-func (p *pump) blocks(e *entry) bool {
-	released := e.verdict.Outcome == onceward.OutcomeParked && p.cfg.ReleaseParkedKeys
-	return e.message.Key != "" && !e.delivered() && !released
+func (d *dispatcher) blocks(e *entry) bool {
+	released := e.verdict.Outcome == onceward.OutcomeParked && d.cfg.ReleaseParkedKeys
+	return e.Message.Key != "" && !e.delivered() && !released
 }
 
 // settled brings memory in line with what was written about e.
-func (p *pump) settled(e *entry) {
-	p.window.remove(e)
-	switch key := e.message.Key; {
-	case e.held() && key != "" && !p.blocks(e):
-		p.rewind(cmp.Or(p.blocked[key], 1)) // for the rows that were passed over behind it
-		delete(p.blocked, key)
-	case !e.held() && p.blocks(e) && len(p.blocked) < windowRows:
-		p.blocked[key] = e.from
+func (d *dispatcher) settled(e *entry) {
+	d.window.remove(e)
+	switch key := e.Message.Key; {
+	case e.Held() && key != "" && !d.blocks(e):
+		d.rewind(cmp.Or(d.blocked[key], 1)) // for the rows that were passed over behind it
+		delete(d.blocked, key)
+	case !e.Held() && d.blocks(e) && len(d.blocked) < windowRows:
+		d.blocked[key] = e.from
 	}
 	if e.delivered() {
 		if e.outage { // the destination is back
-			p.outageRest, p.outageAt = time.Time{}, time.Now()
+			d.outageRest, d.outageAt = time.Time{}, time.Now()
 		}
 		return
 	}
-	p.forget(p.lanes.drop(e.message.Key))
+	d.forget(d.pool.drop(e.Message.Key))
 
 	now := time.Now()
 	switch {
 	case e.metOutage():
-		p.outageDue(now.Add(e.verdict.Delay))
-		if now.Sub(p.outageLogged) > outageLogInterval {
-			p.outageLogged = now
-			p.core.Log.Warn("outbox: the destination is unavailable, and messages wait for it", hooks.MessageAttr(e.message), "error", e.err)
+		d.outageDue(now.Add(e.verdict.Delay))
+		if now.Sub(d.outageLogged) > outageLogInterval {
+			d.outageLogged = now
+			d.core.Log.Warn("outbox: the destination is unavailable, and messages wait for it", hooks.MessageAttr(e.Message), "error", e.err)
 		}
 	case e.verdict.Outcome != onceward.OutcomeParked:
-		p.heldAt = earliest(p.heldAt, now.Add(e.verdict.Delay))
+		d.heldAt = earliest(d.heldAt, now.Add(e.verdict.Delay))
 	}
 }
 
@@ -119,32 +86,21 @@ func (p *pump) settled(e *entry) {
 const outageLogInterval = 10 * time.Second
 
 // forget drops untried entries from memory, to be read again.
-func (p *pump) forget(entries []*entry) {
+func (d *dispatcher) forget(entries []*entry) {
 	for _, e := range entries {
-		p.window.remove(e)
-		if !e.held() {
-			p.rewind(e.seq)
+		d.window.remove(e)
+		if !e.Held() {
+			d.rewind(e.Seq)
 		}
 	}
 }
 
 // promote moves delayed messages that have fallen due to the end of the outbox.
-func (p *pump) promote(ctx context.Context, seqs []int64) (promoted int64, err error) {
+func (d *dispatcher) promote(ctx context.Context, seqs []int64) (promoted int64, err error) {
 	if len(seqs) == 0 {
 		return 0, nil
 	}
-	err = p.write(ctx, p.sql.promote(p.seat.owner, seqs, &promoted))
-	p.readAt = time.Now()
+	promoted, err = d.table.Promote(ctx, d.membership.owner, seqs)
+	d.readAt = time.Now()
 	return promoted, err
-}
-
-// write commits statements that each check the owner, or returns lease.ErrLost.
-func (p *pump) write(ctx context.Context, stmts []storage.Statement) error {
-	seated := 0
-	guard := storage.Statement{SQL: p.sql.lockOwner, Args: []any{p.seat.owner}, Row: storage.Into(&seated)}
-	err := p.core.Run(ctx, append([]storage.Statement{p.core.UseIndexes(), guard}, stmts...)...)
-	if err == nil && seated == 0 {
-		return lease.ErrLost
-	}
-	return err
 }

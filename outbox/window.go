@@ -17,14 +17,14 @@ type window struct {
 
 func (w *window) add(e *entry) {
 	w.entries[e] = struct{}{}
-	w.bytes += e.size
-	w.perShard[e.shard]++
+	w.bytes += e.Size
+	w.perShard[e.Shard]++
 }
 
 func (w *window) remove(e *entry) {
 	delete(w.entries, e)
-	w.bytes -= e.size
-	w.perShard[e.shard]--
+	w.bytes -= e.Size
+	w.perShard[e.Shard]--
 }
 
 // room returns how much more may be read, or zeros if it is too little to be
@@ -39,10 +39,10 @@ func (w *window) room() (rows, bytes int) {
 
 // seqs returns the held rows, or else the outbox's rows, above floor.
 func (w *window) seqs(held bool, floor int64) []int64 {
-	seqs := []int64{}
+	var seqs []int64
 	for e := range w.entries {
-		if e.seq > floor && e.held() == held {
-			seqs = append(seqs, e.seq)
+		if e.Seq > floor && e.Held() == held {
+			seqs = append(seqs, e.Seq)
 		}
 	}
 	return seqs

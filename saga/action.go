@@ -7,6 +7,7 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/internal/work/blame"
 	"github.com/onceward/onceward/internal/work/lease"
 	"github.com/onceward/onceward/internal/work/loop"
@@ -22,15 +23,15 @@ var errUnreadable = errors.New("unreadable state")
 // written too, as it is with one in the database.
 func (e *execution[S, Tx]) try(ctx context.Context) (a attempt, committed bool) {
 	r := e.record
-	step := e.steps[r.step]
-	action, key := step.Do, r.id+"/"+r.step
-	if r.status == StatusUndoing {
+	step := e.steps[r.Step]
+	action, key := step.Do, r.ID+"/"+r.Step
+	if r.Status == sagadb.Undoing {
 		action, key = step.Undo, key+undoSuffix
 	}
 	if !action.isSet() {
-		return e.lack(ctx, key[len(r.id)+1:]), false
+		return e.lack(ctx, key[len(r.ID)+1:]), false
 	}
-	state, err := decodeState[S](r.state)
+	state, err := decodeState[S](r.State)
 	if err != nil {
 		return attempt{Finding: refusal(fmt.Errorf("%w: %w", errUnreadable, err))}, false
 	}
@@ -54,7 +55,7 @@ func (e *execution[S, Tx]) call(ctx context.Context, step Step[S], key string, f
 	ctx, interrupt := context.WithCancelCause(ctx)
 	defer interrupt(nil)
 	defer context.AfterFunc(e.lease.Context(), func() { interrupt(lease.ErrLost) })()
-	if r := e.record; r.status == StatusRunning && !r.noReturn && !step.PointOfNoReturn {
+	if r := e.record; r.Status == sagadb.Running && !r.NoReturn && !step.PointOfNoReturn {
 		e.interrupt.Store(&interrupt)
 		defer e.interrupt.Store(nil)
 	}
@@ -65,7 +66,7 @@ func (e *execution[S, Tx]) call(ctx context.Context, step Step[S], key string, f
 		// Only a refusal promises that the call had no effect.
 		return attempt{Finding: found, unsure: !blame.IsRefusal(try.Err) || found.Cause != blame.Refusal}
 	}
-	data, err := encodeState(state, e.crew.core.Limits)
+	data, err := encodeState(state, e.scheduler.core.Limits)
 	if err != nil {
 		return attempt{Finding: refusal(err), unsure: true}
 	}
@@ -91,9 +92,8 @@ func (e *execution[S, Tx]) lack(ctx context.Context, action string) attempt {
 	err := fmt.Errorf("this worker's definition lacks the action %q: restore the step, as Retired if it is no longer wanted", action)
 	ctx, cancel := context.WithTimeout(ctx, statementTimeout)
 	defer cancel()
-	var before int
-	count := storage.Statement{SQL: countRepeatsSQL, Args: []any{e.record.id, err.Error()}, Row: storage.Into(&before)}
-	if e.crew.core.Query(ctx, count) != nil {
+	before, unread := e.scheduler.table.CountRepeats(ctx, e.record.ID, err.Error())
+	if unread != nil {
 		return attempt{Finding: blame.Finding{Cause: blame.Outage, Err: err}}
 	}
 	return attempt{Finding: blame.Finding{Cause: blame.Failure, Err: err}, misses: before + 1}

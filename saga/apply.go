@@ -13,17 +13,17 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/ids"
 	"github.com/onceward/onceward/internal/base/check"
-	"github.com/onceward/onceward/internal/codec/envelope"
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/outboxdb"
+	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // transaction is the consumer's transaction, without its type.
 type transaction struct {
-	// prepare runs statements ahead of the user's code, whose fault they are not.
-	prepare  runner
-	atCommit func(...storage.Statement)
+	// prepare runs operations ahead of the user's code, whose fault they are not.
+	prepare  storage.Exec
+	atCommit func(...storage.Op)
 	after    func(func(error))
 }
 
@@ -41,7 +41,7 @@ type delivery[S any] struct {
 
 	// latest is the key's newest instance, and target the one that the message
 	// is for. They differ for the time-out of an earlier one. Either may be empty.
-	latest, target record
+	latest, target sagadb.Record
 }
 
 // apply handles m in the transaction that holds its dedup mark.
@@ -64,7 +64,7 @@ func (p *Process[S]) apply(ctx context.Context, m onceward.Message, tx transacti
 	if route.timeout {
 		key = m.Key
 	}
-	if err = cmp.Or(err, check.Name("saga key", key, p.crew.core.Limits.NameBytes)); err != nil {
+	if err = cmp.Or(err, check.Name("saga key", key, p.scheduler.core.Limits.NameBytes)); err != nil {
 		return onceward.Permanent(err)
 	}
 
@@ -73,7 +73,7 @@ func (p *Process[S]) apply(ctx context.Context, m onceward.Message, tx transacti
 		return err
 	}
 	switch {
-	case d.target.status == StatusWaiting:
+	case d.target.Status == sagadb.Waiting:
 		return d.run(ctx, d.target, handle)
 	case route.starts:
 		return d.run(ctx, d.fresh(ctx), handle)
@@ -83,38 +83,30 @@ func (p *Process[S]) apply(ctx context.Context, m onceward.Message, tx transacti
 
 // load locks the key, and reads its instances. id is that of a time-out's.
 func (d *delivery[S]) load(ctx context.Context, id string) error {
-	sql, args := d.crew.sql, []any{d.key, d.kind}
-	stmts := []storage.Statement{
-		{SQL: sql.idleLimit, Args: []any{turnLimit.Milliseconds()}},
-		// A row lock alone would let two first messages both find no row.
-		d.crew.core.Lock("sagas", " "+d.kind+" "+d.key),
-		{SQL: byKeySQL + sql.forUpdate, Args: args, Row: d.latest.scan},
-	}
+	table := d.scheduler.table
+	ops := []storage.Op{table.LockKey(d.kind, d.key, turnLimit, &d.latest)}
 	if id != "" {
-		stmts = append(stmts,
-			storage.Statement{SQL: byIDSQL + sql.forUpdate, Args: []any{id}, Row: d.target.scan},
-			// The row goes with the effect, as it could otherwise outlive the mark.
-			// Until then its lock keeps other workers off, whatever the lease says.
-			storage.Statement{SQL: spendTimeoutSQL, Args: []any{d.message.ID}})
+		// The time-out goes with the effect, as it could otherwise outlive the mark.
+		ops = append(ops, table.LockID(id, &d.target), table.SpendTimeout(d.message.ID))
 	}
-	err := d.tx.prepare(ctx, stmts...)
+	err := d.tx.prepare(ctx, ops...)
 	if id == "" {
 		d.target = d.latest
 	}
-	if err == nil && d.latest.plan != "" {
+	if err == nil && d.latest.Plan != "" {
 		return onceward.Permanent(fmt.Errorf("the key %q belongs to a saga of steps that was also called %s", d.key, d.kind))
 	}
 	return err
 }
 
 // fresh returns the record of an instance that is not yet written.
-func (d *delivery[S]) fresh(ctx context.Context) record {
-	return record{id: ids.NewULID().String(), kind: d.kind, key: d.key, origin: d.origin(ctx), version: -1}
+func (d *delivery[S]) fresh(ctx context.Context) sagadb.Record {
+	return sagadb.Record{ID: ids.NewULID().String(), Kind: d.kind, Key: d.key, Origin: d.origin(ctx), Version: -1}
 }
 
 // origin returns the context's, cut to what can be stored: it came from outside.
 func (d *delivery[S]) origin(ctx context.Context) onceward.Origin {
-	o, limits := onceward.OriginFrom(ctx), d.crew.core.Limits
+	o, limits := onceward.OriginFrom(ctx), d.scheduler.core.Limits
 	o.CorrelationID = check.Storable(o.CorrelationID, limits.NameBytes)
 	if check.Origin(o, limits) != nil {
 		o.TraceParent, o.TraceState = "", ""
@@ -123,16 +115,16 @@ func (d *delivery[S]) origin(ctx context.Context) onceward.Origin {
 }
 
 // turn returns a Turn on r's stored state.
-func (d *delivery[S]) turn(r record) (t *Turn[S], err error) {
+func (d *delivery[S]) turn(r sagadb.Record) (t *Turn[S], err error) {
 	t = &Turn[S]{Key: d.key, Message: d.message}
-	if r.version >= 0 {
-		t.State, err = decodeState[S](r.state)
+	if r.Version >= 0 {
+		t.State, err = decodeState[S](r.State)
 	}
 	return t, onceward.Permanent(err)
 }
 
 // run gives the message to its handler, and to the error hook if that fails.
-func (d *delivery[S]) run(ctx context.Context, r record, handle func(context.Context, *Turn[S]) error) error {
+func (d *delivery[S]) run(ctx context.Context, r sagadb.Record, handle func(context.Context, *Turn[S]) error) error {
 	play := func(ctx context.Context, fn func(context.Context, *Turn[S]) error, event EventKind, failure error) error {
 		// The state's own JSON methods can panic too.
 		return loop.Recover(func() error {
@@ -146,8 +138,8 @@ func (d *delivery[S]) run(ctx context.Context, r record, handle func(context.Con
 			return d.commit(ctx, t, r, event, failure)
 		})
 	}
-	ctx, end := d.crew.core.Observe(ctx, onceward.Operation{
-		Kind: onceward.OpStep, Name: d.kind, SagaID: r.id, Step: d.message.Topic, Message: d.message,
+	ctx, end := d.scheduler.core.Observe(ctx, onceward.Operation{
+		Kind: onceward.OpStep, Name: d.kind, SagaID: r.ID, Step: d.message.Topic, Message: d.message,
 	})
 	failure := play(ctx, handle, EventHandled, nil)
 	d.tx.after(func(err error) {
@@ -169,14 +161,14 @@ func (d *delivery[S]) run(ctx context.Context, r record, handle func(context.Con
 }
 
 func (d *delivery[S]) notFound(ctx context.Context, timeout bool) error {
-	if d.target.id != "" {
-		d.note(ctx, d.target.id, EventLate, nil)
+	if d.target.ID != "" {
+		d.note(ctx, d.target.ID, EventLate, nil)
 	}
 	if d.cfg.OnNotFound == nil {
 		return nil
 	}
-	why := NotFound[S]{Completed: timeout || d.target.id != "", Timeout: timeout}
-	if d.target.id != "" {
+	why := NotFound[S]{Completed: timeout || d.target.ID != "", Timeout: timeout}
+	if d.target.ID != "" {
 		final, err := d.turn(d.target)
 		if err != nil {
 			return err
@@ -188,7 +180,7 @@ func (d *delivery[S]) notFound(ctx context.Context, timeout bool) error {
 		return err
 	}
 	switch {
-	case t.started && d.latest.status == StatusWaiting:
+	case t.started && d.latest.Status == sagadb.Waiting:
 		return onceward.Permanent(fmt.Errorf("the not-found hook called Start, but the key %q has a live instance", d.key))
 	case t.started:
 		return d.commit(ctx, t, d.fresh(ctx), EventHandled, nil)
@@ -199,8 +191,8 @@ func (d *delivery[S]) notFound(ctx context.Context, timeout bool) error {
 }
 
 // commit queues all that t did to r. After an error it has queued nothing.
-func (d *delivery[S]) commit(ctx context.Context, t *Turn[S], r record, event EventKind, failure error) error {
-	limits := d.crew.core.Limits
+func (d *delivery[S]) commit(ctx context.Context, t *Turn[S], r sagadb.Record, event EventKind, failure error) error {
+	limits := d.scheduler.core.Limits
 	state, err := encodeState(&t.State, limits)
 	for _, timeout := range t.timeouts {
 		if _, routed := d.routes[timeoutPrefix+timeout.name]; !routed {
@@ -215,21 +207,18 @@ func (d *delivery[S]) commit(ctx context.Context, t *Turn[S], r record, event Ev
 		return err
 	}
 
-	c := &change{record: r, retention: d.cfg.Retention, stateChanged: !bytes.Equal(r.state, state)}
-	if c.state, c.status = state, StatusWaiting; t.completed {
-		c.status = StatusDone
+	c := &sagadb.Checkpoint{Record: r, Retention: d.cfg.Retention, StateChanged: !bytes.Equal(r.State, state)}
+	if c.State, c.Status = state, sagadb.Waiting; t.completed {
+		c.Status = sagadb.Done
 	}
-	if r.version >= 0 {
-		d.tx.atCommit(d.crew.sql.save([][]any{c.saveRow()}, nil)...)
+	if r.Version >= 0 {
+		d.tx.atCommit(d.scheduler.table.Save(c, new(sagadb.Receipt)))
 	} else {
-		if d.latest.id != "" {
-			d.tx.atCommit(storage.Statement{SQL: supersedeSQL, Args: []any{d.latest.id}})
-		}
 		// A rival that the snapshot hid, or that took another lock, fails this
 		// with a conflict, and the message is handled again.
-		d.tx.atCommit(storage.Statement{SQL: insertSQL, Args: c.insertRow()})
+		d.tx.atCommit(d.scheduler.table.InsertLatest(c, d.latest.ID))
 	}
-	d.note(ctx, r.id, event, failure)
+	d.note(ctx, r.ID, event, failure)
 
 	origin := d.origin(ctx)
 	// Time-outs that fall due together fire in the order of their ids.
@@ -239,23 +228,21 @@ func (d *delivery[S]) commit(ctx context.Context, t *Turn[S], r record, event Ev
 	}
 	slices.Sort(timeoutIDs)
 	for i, timeout := range t.timeouts {
-		d.tx.atCommit(storage.Statement{SQL: requestTimeoutSQL, Args: []any{
-			timeout.after.Microseconds(), timeoutIDs[i], r.id, d.kind, d.key, timeout.name,
-			origin.CorrelationID, envelope.Pack(nil, origin), timeout.payload,
-		}})
-		if timeout.after < max(time.Second, d.crew.cfg.PollInterval) { // polling finds the others in time
-			d.crew.core.Wake(ctx, wakeSubject)
+		m := onceward.Message{ID: timeoutIDs[i], Topic: timeout.name, Key: d.key, Payload: timeout.payload, Origin: origin}
+		d.tx.atCommit(d.scheduler.table.RequestTimeout(d.kind, sagadb.Timeout{SagaID: r.ID, Message: m}, timeout.after))
+		if timeout.after < max(time.Second, d.scheduler.cfg.PollInterval) { // polling finds the others in time
+			d.scheduler.core.Wake(ctx, sagadb.Subject)
 		}
 	}
 	return nil
 }
 
 func (d *delivery[S]) send(ctx context.Context, t *Turn[S]) error {
-	batch, err := outboxdb.Prepare(onceward.WithOrigin(ctx, d.origin(ctx)), d.crew.core, t.sent)
+	batch, err := outboxdb.New(d.scheduler.core).Prepare(onceward.WithOrigin(ctx, d.origin(ctx)), t.sent)
 	if err != nil {
 		return onceward.Permanent(err)
 	}
-	d.tx.atCommit(batch.Statements()...)
+	d.tx.atCommit(batch.Insert())
 	d.tx.after(func(err error) { batch.Done(ctx, err) })
 	return nil
 }
@@ -266,7 +253,8 @@ func (d *delivery[S]) note(ctx context.Context, id string, event EventKind, fail
 	if failure != nil {
 		text = check.ErrorText(failure)
 	}
-	d.tx.atCommit(storage.Statement{SQL: historySQL, Args: []any{
-		id, string(event), d.message.Topic, text, time.Since(d.began).Microseconds(), d.message.ID, d.origin(ctx).CorrelationID,
-	}})
+	d.tx.atCommit(d.scheduler.table.Note(id, sagadb.Event{
+		Kind: string(event), Step: d.message.Topic, Error: text, Took: time.Since(d.began),
+		MessageID: d.message.ID, CorrelationID: d.origin(ctx).CorrelationID,
+	}))
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/onceward/onceward/internal/codec/exactjson"
 	"github.com/onceward/onceward/internal/codec/storederr"
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/barrierdb"
 	"github.com/onceward/onceward/internal/storage/migrate"
 	"github.com/onceward/onceward/internal/work/blame"
 	"github.com/onceward/onceward/store"
@@ -78,8 +79,8 @@ func (b *Barrier[R, Tx]) Do(ctx context.Context, key string, fn func(ctx context
 	if fn == nil {
 		return none, b.wrap(check.Invalid("the action is nil"))
 	}
-	row, err := b.pass(ctx, key, func(ctx context.Context, tx Tx, row barrierRow) (barrierRow, error) {
-		if row.state != barrierOpen {
+	row, err := b.pass(ctx, key, func(ctx context.Context, tx Tx, row barrierdb.Row) (barrierdb.Row, error) {
+		if row.State != barrierdb.Open {
 			return row, nil
 		}
 		answer, err := fn(ctx, tx)
@@ -87,16 +88,16 @@ func (b *Barrier[R, Tx]) Do(ctx context.Context, key string, fn func(ctx context
 			return row, err
 		}
 		data, err := b.encode(answer)
-		return barrierRow{barrierDone, data}, err
+		return barrierdb.Row{State: barrierdb.Done, Answer: data}, err
 	})
 	if refusal := err; blame.IsRefusal(refusal) {
 		// A saga takes a refusal to mean that no try had or will have an effect,
 		// so it is told only once it is recorded. Another try may have got in
 		// since the rollback, and then that one's outcome stands.
 		recorded := false
-		row, err = b.pass(ctx, key, func(_ context.Context, _ Tx, row barrierRow) (barrierRow, error) {
-			if recorded = row.state == barrierOpen; recorded {
-				row = barrierRow{barrierRefused, storederr.Encode(refusal)}
+		row, err = b.pass(ctx, key, func(_ context.Context, _ Tx, row barrierdb.Row) (barrierdb.Row, error) {
+			if recorded = row.State == barrierdb.Open; recorded {
+				row = barrierdb.Row{State: barrierdb.Refused, Answer: storederr.Encode(refusal)}
 			}
 			return row, nil
 		})
@@ -107,12 +108,12 @@ func (b *Barrier[R, Tx]) Do(ctx context.Context, key string, fn func(ctx context
 	switch {
 	case err != nil:
 		return none, b.wrap(err)
-	case row.state == barrierUndone:
+	case row.State == barrierdb.Undone:
 		return none, b.wrap(onceward.Permanent(ErrUndone))
-	case row.state == barrierRefused:
-		return none, b.wrap(onceward.Permanent(storederr.Decode(row.answer)))
+	case row.State == barrierdb.Refused:
+		return none, b.wrap(onceward.Permanent(storederr.Decode(row.Answer)))
 	}
-	answer, err := b.decode(row.answer)
+	answer, err := b.decode(row.Answer)
 	return answer, b.wrap(err)
 }
 
@@ -131,9 +132,9 @@ func (b *Barrier[R, Tx]) Undo(ctx context.Context, key string, fn func(ctx conte
 		// It names no action, so success would hide that nothing was reversed.
 		return b.wrap(check.Invalid("the key %.80q is not an undo's, which is its action's followed by %q", key, undoSuffix))
 	}
-	_, err := b.pass(ctx, action, func(ctx context.Context, tx Tx, row barrierRow) (barrierRow, error) {
-		if row.state == barrierDone {
-			answer, err := b.decode(row.answer)
+	_, err := b.pass(ctx, action, func(ctx context.Context, tx Tx, row barrierdb.Row) (barrierdb.Row, error) {
+		if row.State == barrierdb.Done {
+			answer, err := b.decode(row.Answer)
 			if err != nil {
 				return row, err
 			}
@@ -141,7 +142,7 @@ func (b *Barrier[R, Tx]) Undo(ctx context.Context, key string, fn func(ctx conte
 				return row, err
 			}
 		}
-		return barrierRow{barrierUndone, []byte{}}, nil
+		return barrierdb.Row{State: barrierdb.Undone}, nil
 	})
 	return b.wrap(err)
 }
@@ -154,42 +155,35 @@ func (b *Barrier[R, Tx]) Run(ctx context.Context) error {
 	if err := migrate.Check(ctx, core); err != nil {
 		return b.wrap(err)
 	}
-	core.KeepPruning(ctx, "saga: prune barriers", pruneBarriersSQL)
+	core.KeepPruning(ctx, "saga: prune barriers", barrierdb.New(core).Prune)
 	return nil
-}
-
-type barrierRow struct {
-	state  barrierState
-	answer []byte
 }
 
 // pass locks an action's row, and commits next's work with the row that it
 // returns, if that is in another state.
-func (b *Barrier[R, Tx]) pass(ctx context.Context, key string, next func(context.Context, Tx, barrierRow) (barrierRow, error)) (after barrierRow, err error) {
-	limit, keep := b.db.Core().Limits.NameBytes, b.retention.Microseconds()
+func (b *Barrier[R, Tx]) pass(ctx context.Context, key string, next func(context.Context, Tx, barrierdb.Row) (barrierdb.Row, error)) (after barrierdb.Row, err error) {
+	limit, table := b.db.Core().Limits.NameBytes, barrierdb.New(b.db.Core())
 	if err := check.Name("the key", key, limit); err != nil {
 		return after, err
 	}
-	correlation := check.Storable(onceward.OriginFrom(ctx).CorrelationID, limit)
-	try := blame.Try{Work: key, Store: b.db.Core().Witness}
+	action := barrierdb.Action{
+		Participant: b.name, Key: key, Retention: b.retention, CorrelationID: check.Storable(onceward.OriginFrom(ctx).CorrelationID, limit),
+	}
+	try := blame.Try{Work: key, Store: b.db.Core().Health}
 	try.Err = b.db.Core().Retry(ctx, func() error {
-		var before barrierRow
+		var before barrierdb.Row
 		try.NotRun = true
-		enter := []storage.Statement{{
-			SQL: enterBarrierSQL, Args: []any{b.name, key, keep, correlation},
-			Row: storage.Into((*string)(&before.state), &before.answer),
-		}}
-		return b.db.Transact(ctx, enter, func(ctx context.Context, t *storage.Txn[Tx]) (err error) {
+		return b.db.Transact(ctx, table.Enter(action, &before), func(ctx context.Context, t *storage.Txn[Tx]) (err error) {
 			try.NotRun, try.Began = false, time.Now()
 			if after, err = next(ctx, t.Tx, before); err != nil {
 				return err
 			}
-			if after.state == before.state {
+			if after.State == before.State {
 				// Committing the idle update would make concurrent repeats fail
 				// each other above READ COMMITTED.
 				return errNothingToWrite
 			}
-			t.AtCommit(storage.Statement{SQL: leaveBarrierSQL, Args: []any{b.name, key, keep, string(after.state), after.answer}})
+			t.AtCommit(table.Leave(action, after))
 			return nil
 		})
 	})

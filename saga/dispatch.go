@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/internal/work/loop"
 )
 
@@ -18,15 +18,15 @@ const (
 )
 
 // dispatch takes up due work until ctx ends.
-func (c *crew) dispatch(ctx context.Context, names []string) {
-	watcher := c.core.Watch(wakeSubject)
+func (sc *scheduler) dispatch(ctx context.Context, names []string) {
+	watcher := sc.core.Watch(sagadb.Subject)
 	defer watcher.Close()
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	for round := 0; ctx.Err() == nil; round++ {
-		wait, err := c.claimDue(ctx, names, round)
+		wait, err := sc.claimDue(ctx, names, round)
 		if err != nil && ctx.Err() == nil {
-			c.core.Log.WarnContext(ctx, "saga: the worker cannot reach its tables, and will try again", "error", err)
+			sc.core.Log.WarnContext(ctx, "saga: the worker cannot reach its tables, and will try again", "error", err)
 			loop.Sleep(ctx, outageDelay(3))
 			continue
 		}
@@ -34,51 +34,49 @@ func (c *crew) dispatch(ctx context.Context, names []string) {
 		select {
 		case <-timer.C:
 		case <-watcher.C():
-		case <-c.nudge:
+		case <-sc.wake:
 		case <-ctx.Done():
 		}
 	}
 }
 
 // claimDue starts what is due, and returns how long to wait before looking again.
-func (c *crew) claimDue(ctx context.Context, names []string, round int) (time.Duration, error) {
+func (sc *scheduler) claimDue(ctx context.Context, names []string, round int) (time.Duration, error) {
 	ctx, cancel := context.WithTimeout(ctx, statementTimeout)
 	defer cancel()
-	var due []string
-	wait := c.cfg.PollInterval
-	err := c.core.Query(ctx, c.core.UseIndexes(), storage.Statement{SQL: c.sql.probe, Args: []any{names}, Row: func(row storage.Row) error {
-		var name string
-		var at, timeoutAt, now time.Time
-		err := row.Scan(&name, storage.Time(&at), storage.Time(&timeoutAt), storage.Time(&now))
-		if c.kinds[name].timeouts {
-			at = timeoutAt
-		}
-		if at.After(now) {
-			wait = min(wait, at.Sub(now))
-		} else if !at.IsZero() && !slices.Contains(due, name) {
-			due = append(due, name)
-		}
-		return err
-	}})
+	next, err := sc.table.NextDue(ctx, names)
 	if err != nil {
 		return 0, err
+	}
+	var due []string
+	wait := sc.cfg.PollInterval
+	for _, n := range next {
+		at := n.Instance
+		if sc.kinds[n.Kind].timeouts {
+			at = n.Timeout
+		}
+		if at.After(n.Now) {
+			wait = min(wait, at.Sub(n.Now))
+		} else if !at.IsZero() && !slices.Contains(due, n.Kind) {
+			due = append(due, n.Kind)
+		}
 	}
 
 	// The kinds take turns to go first, so that one with a backlog starves no other.
 	for i := range due {
-		s, slots := c.reserve(claimRows, 0)
+		s, slots := sc.reserve(claimRows, 0)
 		if slots == 0 {
-			c.awaitSlot()
+			sc.awaitSlot()
 			return wait, nil
 		}
-		tasks, err := c.kinds[due[(round+i)%len(due)]].claim(ctx, slots)
+		tasks, err := sc.kinds[due[(round+i)%len(due)]].claim(ctx, slots)
 		if err != nil {
-			c.free(slots)
+			sc.free(slots)
 			return 0, err
 		}
-		c.free(slots - len(tasks))
+		sc.free(slots - len(tasks))
 		for _, task := range tasks {
-			c.spend(s, task)
+			sc.launch(s, task)
 		}
 		if wait = min(wait, lockedWait); len(tasks) > 0 {
 			wait = 0
@@ -87,16 +85,18 @@ func (c *crew) claimDue(ctx context.Context, names []string, round int) (time.Du
 	return wait, nil
 }
 
-// awaitSlot has the dispatcher nudged as soon as a slot is free.
-func (c *crew) awaitSlot() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.starved = c.busy >= c.cfg.Concurrency; !c.starved {
-		loop.Signal(c.nudge)
+// awaitSlot has the dispatcher woken as soon as a slot is free.
+func (sc *scheduler) awaitSlot() {
+	sc.mu.Lock()
+	defer sc.mu.Unlock()
+	if sc.starved = sc.busy >= sc.cfg.Concurrency; !sc.starved {
+		loop.Signal(sc.wake)
 	}
 }
 
 // reserveUnlessBehind takes a slot for a saga that starts here. It leaves the
 // last quarter to the dispatcher, so that a stream of new sagas cannot starve
 // retries and undos.
-func (c *crew) reserveUnlessBehind() (*shift, int) { return c.reserve(1, c.cfg.Concurrency/4) }
+func (sc *scheduler) reserveUnlessBehind() (*session, int) {
+	return sc.reserve(1, sc.cfg.Concurrency/4)
+}

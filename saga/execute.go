@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/internal/work/blame"
 	"github.com/onceward/onceward/internal/work/lease"
 	"github.com/onceward/onceward/internal/work/loop"
@@ -17,9 +17,9 @@ import (
 // so a worker that was overtaken changes nothing.
 type execution[S, Tx any] struct {
 	*Saga[S, Tx]
-	shift  *shift
-	record record // as last written
-	lease  *lease.Lease
+	session *session
+	record  sagadb.Record // as last written
+	lease   *lease.Lease
 
 	// interrupt, while an action that may be cancelled runs, ends its context.
 	interrupt atomic.Pointer[context.CancelCauseFunc]
@@ -27,8 +27,8 @@ type execution[S, Tx any] struct {
 
 // execute runs r, whose lease was asked for at asked, as far as it can go. It
 // returns the last record that it knows to have been written.
-func (s *Saga[S, Tx]) execute(sh *shift, r record, asked time.Time) record {
-	e := &execution[S, Tx]{Saga: s, shift: sh, record: r}
+func (s *Saga[S, Tx]) execute(sess *session, r sagadb.Record, asked time.Time) sagadb.Record {
+	e := &execution[S, Tx]{Saga: s, session: sess, record: r}
 	e.keepLease(asked)
 	defer func() { e.lease.Stop() }()
 	for e.advance() {
@@ -37,27 +37,22 @@ func (s *Saga[S, Tx]) execute(sh *shift, r record, asked time.Time) record {
 }
 
 func (e *execution[S, Tx]) keepLease(asked time.Time) {
-	id, owner := e.record.id, e.record.owner
-	e.lease = lease.Keep(e.shift.working, asked, e.crew.cfg.LeaseTime, func(ctx context.Context) (bool, error) {
-		var held int64
-		var cancelled bool
-		err := e.crew.core.Run(ctx, e.crew.core.UseIndexes(), storage.Statement{
-			SQL: renewSQL, Args: []any{id, owner, e.crew.cfg.LeaseTime.Microseconds()},
-			Row: storage.Into(&cancelled, new(int64)), Affected: &held,
-		})
-		if interrupt := e.interrupt.Load(); cancelled && interrupt != nil {
+	id, owner := e.record.ID, e.record.Owner
+	e.lease = lease.Keep(e.session.working, asked, e.scheduler.cfg.LeaseTime, func(ctx context.Context) (bool, error) {
+		renewal, err := e.scheduler.table.Renew(ctx, id, owner, e.scheduler.cfg.LeaseTime)
+		if interrupt := e.interrupt.Load(); renewal.Cancelled && interrupt != nil {
 			(*interrupt)(ErrCancelled)
 		}
-		return held > 0, err
+		return renewal.Held, err
 	})
 }
 
 // advance takes one step, and reports whether this worker goes on.
 func (e *execution[S, Tx]) advance() bool {
 	r := e.record
-	if e.shift.open.Err() != nil {
+	if e.session.open.Err() != nil {
 		c := e.next(r)
-		c.release = true
+		c.Release = true
 		return e.save(c)
 	}
 	if !e.lease.Valid() {
@@ -68,11 +63,11 @@ func (e *execution[S, Tx]) advance() bool {
 	}
 
 	kind := onceward.OpStep
-	if r.status == StatusUndoing {
+	if r.Status == sagadb.Undoing {
 		kind = onceward.OpUndo
 	}
-	ctx, end := e.crew.core.Observe(onceward.WithOrigin(e.shift.working, r.origin),
-		onceward.Operation{Kind: kind, Name: r.kind, SagaID: r.id, Step: r.step})
+	ctx, end := e.scheduler.core.Observe(onceward.WithOrigin(e.session.working, r.Origin),
+		onceward.Operation{Kind: kind, Name: r.Kind, SagaID: r.ID, Step: r.Step})
 	began := time.Now()
 	a, committed := e.try(ctx)
 	a.took = time.Since(began)
@@ -80,13 +75,13 @@ func (e *execution[S, Tx]) advance() bool {
 	switch {
 	case committed:
 		end(onceward.Result{Outcome: onceward.OutcomeDone})
-		return e.record.status.active()
+		return e.record.Status.Active()
 	case a.Err == nil:
 		defer end(onceward.Result{Outcome: onceward.OutcomeDone})
 		return e.save(e.succeed(r, a))
 	case a.stale:
 		// The try counts only if it is to blame, and turns out not to have committed.
-		if held := e.reload(); !held || e.record.version != r.version || a.Cause == blame.Interruption {
+		if held := e.reload(); !held || e.record.Version != r.Version || a.Cause == blame.Interruption {
 			end(onceward.Result{Outcome: onceward.OutcomeDeferred, Err: a.Err})
 			return held
 		}
@@ -97,17 +92,17 @@ func (e *execution[S, Tx]) advance() bool {
 	return e.save(c)
 }
 
-func (e *execution[S, Tx]) report(ctx context.Context, c *change, err error) {
-	log, message := e.crew.core.Log.InfoContext, "saga: a step failed, and the saga is being undone"
+func (e *execution[S, Tx]) report(ctx context.Context, c *sagadb.Checkpoint, err error) {
+	log, message := e.scheduler.core.Log.InfoContext, "saga: a step failed, and the saga is being undone"
 	switch {
-	case c.status == StatusStuck:
-		log, message = e.crew.core.Log.ErrorContext, "saga: stuck, until it is resumed"
-	case c.release && c.event == "":
+	case c.Status == sagadb.Stuck:
+		log, message = e.scheduler.core.Log.ErrorContext, "saga: stuck, until it is resumed"
+	case c.Release && c.Event == "":
 		return
-	case c.release:
-		log, message = e.crew.core.Log.WarnContext, "saga: an action failed, and will be tried again"
+	case c.Release:
+		log, message = e.scheduler.core.Log.WarnContext, "saga: an action failed, and will be tried again"
 	}
-	log(ctx, message, "kind", c.kind, "saga_id", c.id, "step", c.eventStep, "correlation_id", c.origin.CorrelationID, "error", err)
+	log(ctx, message, "kind", c.Kind, "saga_id", c.ID, "step", c.EventStep, "correlation_id", c.Origin.CorrelationID, "error", err)
 }
 
 // outageDelay is the wait after the database has failed so many times in a row.
@@ -117,13 +112,13 @@ func outageDelay(failures int) time.Duration {
 
 // save writes a checkpoint, and reports whether this worker goes on. It keeps
 // trying through an outage, since losing the checkpoint repeats the action.
-func (e *execution[S, Tx]) save(c *change) bool {
+func (e *execution[S, Tx]) save(c *sagadb.Checkpoint) bool {
 	for failures := 1; ; failures++ {
-		got, err := e.crew.journal.commit(c, false)
+		got, err := e.scheduler.groupCommit.commit(c, false)
 		switch {
-		case err == nil && got.written:
+		case err == nil && got.Written:
 			e.saved(c, got)
-			return c.kept()
+			return c.Kept()
 		case err == nil && failures > 1:
 			return e.reload() // the try whose reply was lost may have been written
 		case err == nil:
@@ -135,19 +130,19 @@ func (e *execution[S, Tx]) save(c *change) bool {
 }
 
 // saved makes c, which is written, the record.
-func (e *execution[S, Tx]) saved(c *change, got receipt) {
-	unnoticed := got.cancelled && !c.cancelled
-	e.record = c.record
-	e.record.version, e.record.cancelled = c.version+1, got.cancelled
-	if !c.release {
+func (e *execution[S, Tx]) saved(c *sagadb.Checkpoint, got sagadb.Receipt) {
+	unnoticed := got.Cancelled && !c.Cancelled
+	e.record = c.Record
+	e.record.Version, e.record.Cancelled = c.Version+1, got.Cancelled
+	if !c.Release {
 		return
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), statementTimeout)
 	defer cancel()
 	if unnoticed { // a cancel should not wait for the retry
-		_ = e.crew.core.Run(ctx, storage.Statement{SQL: hurrySQL, Args: []any{c.id}}) // or else it does wait
+		_ = e.scheduler.table.Hurry(ctx, c.ID) // or else it does wait
 	}
-	e.crew.core.Wake(ctx, wakeSubject)
+	e.scheduler.core.Wake(ctx, sagadb.Subject)
 }
 
 // reload settles any doubt about the lease or the last write, by reading the
@@ -155,15 +150,12 @@ func (e *execution[S, Tx]) saved(c *change, got receipt) {
 func (e *execution[S, Tx]) reload() bool {
 	e.lease.Stop()
 	for failures := 1; ; failures++ {
-		var r record
 		asked := time.Now()
-		ctx, cancel := context.WithTimeout(e.shift.working, statementTimeout)
-		err := e.crew.core.Run(ctx, e.crew.core.UseIndexes(), storage.Statement{
-			SQL: reloadSQL, Args: []any{e.record.id, e.record.owner, e.crew.cfg.LeaseTime.Microseconds()}, Row: r.scan,
-		})
+		ctx, cancel := context.WithTimeout(e.session.working, statementTimeout)
+		r, err := e.scheduler.table.Reload(ctx, e.record.ID, e.record.Owner, e.scheduler.cfg.LeaseTime)
 		cancel()
 		switch {
-		case err == nil && r.id == "":
+		case err == nil && r.ID == "":
 			return false
 		case err == nil:
 			e.record = r
@@ -178,7 +170,7 @@ func (e *execution[S, Tx]) reload() bool {
 // pause waits out an outage, and reports false if the worker must stop instead.
 func (e *execution[S, Tx]) pause(failures int, err error) bool {
 	if failures == 1 {
-		e.crew.core.Log.Warn("saga: a checkpoint waits for the database", "kind", e.kind, "saga_id", e.record.id, "error", err)
+		e.scheduler.core.Log.Warn("saga: a checkpoint waits for the database", "kind", e.kind, "saga_id", e.record.ID, "error", err)
 	}
-	return loop.Sleep(e.shift.working, outageDelay(failures))
+	return loop.Sleep(e.session.working, outageDelay(failures))
 }

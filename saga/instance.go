@@ -7,7 +7,7 @@ import (
 
 	"github.com/onceward/onceward/internal/base/compat"
 	"github.com/onceward/onceward/internal/codec/storederr"
-	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/sagadb"
 )
 
 // Status is where an instance stands. Later releases may add more.
@@ -23,14 +23,6 @@ const (
 	StatusUndone    Status = "undone"    // a Saga failed or was cancelled, and has been undone
 	StatusCancelled Status = "cancelled" // a Process was cancelled
 )
-
-// active reports whether a worker has something to do.
-func (s Status) active() bool { return s == StatusRunning || s == StatusUndoing }
-
-func (s Status) ended() bool { return s == StatusDone || s == StatusUndone || s == StatusCancelled }
-
-// settled reports whether there is a result for a caller who waits.
-func (s Status) settled() bool { return s.ended() || s == StatusStuck }
 
 // Instance describes one run of a [Saga] or a [Process].
 type Instance struct {
@@ -63,23 +55,19 @@ type Instance struct {
 	UpdatedAt     time.Time
 }
 
-const instanceColumns = `id, kind, key, status, plan, step, attempts, error, failed_step, failure, correlation_id, created_at, updated_at`
-
-// scan reads instanceColumns, and then the rest into more.
-func (i *Instance) scan(row storage.Row, more ...any) error {
-	var plan string
-	var failure []byte
-	err := row.Scan(append([]any{
-		&i.ID, &i.Kind, &i.Key, (*string)(&i.Status), &plan, &i.Step, &i.Attempts, &i.Error, &i.FailedStep, &failure,
-		&i.CorrelationID, storage.Time(&i.CreatedAt), storage.Time(&i.UpdatedAt),
-	}, more...)...)
-	if plan != "" {
-		i.Steps = strings.Fields(plan)
+func instanceOf(row sagadb.Instance) Instance {
+	i := Instance{
+		ID: row.ID, Kind: row.Kind, Key: row.Key, Status: Status(row.Status),
+		Step: row.Step, Attempts: row.Attempts, Error: row.Error, FailedStep: row.FailedStep, State: row.State,
+		CorrelationID: row.CorrelationID, CreatedAt: row.CreatedAt, UpdatedAt: row.UpdatedAt,
 	}
-	if i.FailedStep != "" {
-		i.Failure = storederr.Decode(failure).Error()
+	if row.Plan != "" {
+		i.Steps = strings.Fields(row.Plan)
 	}
-	return err
+	if row.FailedStep != "" {
+		i.Failure = storederr.Decode(row.Failure).Error()
+	}
+	return i
 }
 
 // Event is one entry of an instance's history.

@@ -5,12 +5,12 @@ import (
 	"context"
 	"fmt"
 	"strconv"
-	"time"
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/compat"
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/store"
 )
 
@@ -18,12 +18,14 @@ import (
 // works from any process, and is safe for concurrent use. An unknown id gives
 // an error that matches [onceward.ErrNotFound].
 type Instances struct {
-	core *storage.Core
+	core  *storage.Core
+	table sagadb.Table
 }
 
 // NewInstances returns the instances in db.
 func NewInstances[Tx any](db *store.DB[Tx]) *Instances {
-	return &Instances{(*storage.DB[Tx])(db).Core()}
+	core := (*storage.DB[Tx])(db).Core()
+	return &Instances{core, sagadb.New(core)}
 }
 
 // Filter narrows a list. An empty field matches everything.
@@ -40,15 +42,18 @@ func (in *Instances) List(ctx context.Context, filter Filter, page onceward.Page
 	limit := in.core.Limits.NameBytes
 	err = cmp.Or(check.Page(&page), check.Text("Page.After", page.After, limit),
 		check.Text("Filter.Kind", filter.Kind, limit), check.Text("Filter.Status", string(filter.Status), limit))
+	var rows []sagadb.Instance
 	if err == nil {
-		list, err = in.list(ctx, filter, cmp.Or(page.After, afterEveryID), page.Limit+1)
+		rows, err = in.table.List(ctx, filter.Kind, string(filter.Status), page.After, page.Limit+1)
 	}
 	if err != nil {
 		return nil, "", fmt.Errorf("saga: list: %w", err)
 	}
-	if len(list) > page.Limit {
-		list = list[:page.Limit]
-		next = list[page.Limit-1].ID
+	if len(rows) > page.Limit {
+		rows, next = rows[:page.Limit], rows[page.Limit-1].ID
+	}
+	for _, row := range rows {
+		list = append(list, instanceOf(row))
 	}
 	return list, next, nil
 }
@@ -56,34 +61,25 @@ func (in *Instances) List(ctx context.Context, filter Filter, page onceward.Page
 // Get returns an instance with its state.
 func (in *Instances) Get(ctx context.Context, id string) (Instance, error) {
 	err := check.Name("saga id", id, in.core.Limits.NameBytes)
-	var instance Instance
+	var row sagadb.Instance
 	if err == nil {
-		instance, err = get(ctx, in.core, `SELECT `+instanceColumns+`, state FROM {sagas} WHERE id = $1`, id)
+		row, err = in.table.Get(ctx, id)
 	}
 	if err != nil {
 		return Instance{}, fmt.Errorf("saga: get %.80q: %w", id, err)
 	}
-	return instance, nil
-}
-
-func get(ctx context.Context, core *storage.Core, sql string, args ...any) (i Instance, err error) {
-	err = core.Query(ctx, storage.Statement{SQL: sql, Args: args, Row: func(row storage.Row) error {
-		return i.scan(row, (*[]byte)(&i.State))
-	}})
-	if err == nil && i.ID == "" {
-		err = onceward.ErrNotFound
-	}
-	return i, err
+	return instanceOf(row), nil
 }
 
 func getByKey[S any](ctx context.Context, core *storage.Core, kind, key string) (i Instance, state S, err error) {
+	var row sagadb.Instance
 	if err = check.Name("saga key", key, core.Limits.NameBytes); err == nil {
-		i, err = get(ctx, core, `SELECT `+instanceColumns+`, state FROM {sagas} WHERE key = $1 AND kind = $2 AND latest`, key, kind)
+		row, err = sagadb.New(core).GetByKey(ctx, kind, key)
 	}
 	if err == nil {
-		state, err = decodeState[S](i.State)
+		state, err = decodeState[S](row.State)
 	}
-	return i, state, err
+	return instanceOf(row), state, err
 }
 
 // History returns a page of an instance's events, oldest first, and the cursor
@@ -93,47 +89,28 @@ func (in *Instances) History(ctx context.Context, id string, page onceward.Page)
 	if badCursor != nil {
 		badCursor = check.Invalid("Page.After is not a cursor from this list")
 	}
+	var rows []sagadb.Event
 	if err = cmp.Or(check.Page(&page), badCursor, check.Name("saga id", id, in.core.Limits.NameBytes)); err == nil {
-		events, next, err = in.history(ctx, id, after, page.Limit)
+		rows, err = in.table.History(ctx, id, after, page.Limit+1)
 	}
 	if err != nil {
 		return nil, "", fmt.Errorf("saga: history of %.80q: %w", id, err)
 	}
-	return events, next, nil
-}
-
-func (in *Instances) history(ctx context.Context, id string, after int64, limit int) (events []Event, next string, err error) {
-	var exists int64
-	err = in.core.Query(ctx, in.core.UseIndexes(),
-		storage.Statement{SQL: `SELECT 1 FROM {sagas} WHERE id = $1`, Args: []any{id}, Row: storage.Into(&exists)},
-		storage.Statement{
-			SQL: `SELECT seq, event, step, at, took, error, message_id, correlation_id FROM {saga_history}
-					WHERE saga_id = $1 AND seq > $2 ORDER BY seq LIMIT $3`,
-			Args: []any{id, after, limit + 1},
-			Row: func(row storage.Row) error {
-				if len(events) == limit {
-					next = strconv.FormatInt(after, 10)
-					return nil
-				}
-				var e Event
-				var took int64
-				err := row.Scan(&after, (*string)(&e.Kind), &e.Step, storage.Time(&e.At), &took, &e.Error, &e.MessageID, &e.CorrelationID)
-				e.Took = time.Duration(took) * time.Microsecond
-				events = append(events, e)
-				return err
-			},
-		})
-	if err == nil && exists == 0 {
-		err = onceward.ErrNotFound
+	if len(rows) > page.Limit {
+		rows, next = rows[:page.Limit], strconv.FormatInt(rows[page.Limit-1].Seq, 10)
 	}
-	return events, next, err
+	for _, e := range rows {
+		events = append(events, Event{
+			Kind: EventKind(e.Kind), Step: e.Step, At: e.At, Took: e.Took, Error: e.Error, MessageID: e.MessageID, CorrelationID: e.CorrelationID,
+		})
+	}
+	return events, next, nil
 }
 
 // Resume has a worker take up a stuck saga where it stopped, with all its
 // attempts restored.
 func (in *Instances) Resume(ctx context.Context, id string) error {
-	return in.order(ctx, "resume", id, EventResumed, `status = 'stuck'`,
-		`status = CASE WHEN failed_step = '' THEN 'running' ELSE 'undoing' END, attempts = 0, due_at = {now}, version = version + 1`)
+	return in.control(ctx, "resume", id, in.table.Resume, "")
 }
 
 // Cancel asks a [Saga] to stop and undo, and returns without waiting. The
@@ -144,42 +121,25 @@ func (in *Instances) Resume(ctx context.Context, id string) error {
 // come later go to its not-found hook. It is kept for the retention that it
 // started with.
 func (in *Instances) Cancel(ctx context.Context, id string) error {
-	const waiting = `CASE WHEN status = 'waiting' THEN `
-	return in.order(ctx, "cancel", id, EventCancelled,
-		`expires_at IS NULL AND NOT no_return AND (failed_step = '' OR cancelled)`,
-		`cancelled = true,
-		status = `+waiting+`'cancelled' WHEN status = 'stuck' AND failed_step = '' THEN 'running' ELSE status END,
-		expires_at = `+waiting+`{after retention} END,
-		due_at = `+waiting+`NULL WHEN owner = '' AND failed_step = '' THEN {now} ELSE due_at END`)
+	return in.control(ctx, "cancel", id, in.table.Cancel, ", and has already failed or passed its point of no return")
 }
 
-// order changes an instance that meets a condition, and notes that in its history.
-func (in *Instances) order(ctx context.Context, verb, id string, event EventKind, condition, set string) error {
-	var changed int64
-	var status string
+// control makes a change, or says why not. unended adds to that for an instance that has not ended.
+func (in *Instances) control(ctx context.Context, verb, id string, change func(context.Context, string) (sagadb.Status, bool, error), unended string) error {
+	var was sagadb.Status
+	var done bool
 	err := check.Name("saga id", id, in.core.Limits.NameBytes)
 	if err == nil {
-		args := []any{id}
-		err = in.core.Run(ctx,
-			storage.Statement{SQL: `SELECT status FROM {sagas} WHERE id = $1` + dialects[in.core.Dialect].forUpdate, Args: args, Row: storage.Into(&status)},
-			storage.Statement{
-				SQL: `INSERT INTO {saga_history} (at, saga_id, event, step)
-					SELECT {now}, id, '` + string(event) + `', step FROM {sagas} WHERE id = $1 AND ` + condition,
-				Args: args,
-			},
-			storage.Statement{SQL: `UPDATE {sagas} SET updated_at = {now}, ` + set + ` WHERE id = $1 AND ` + condition, Args: args, Affected: &changed})
+		was, done, err = change(ctx, id)
 	}
 	switch {
-	case err != nil:
-	case status == "":
-		err = onceward.ErrNotFound
-	case changed == 0 && event == EventCancelled && !Status(status).ended():
-		err = fmt.Errorf("%w: it is %s, and has already failed or passed its point of no return", ErrWrongStatus, status)
-	case changed == 0:
-		err = fmt.Errorf("%w: it is %s", ErrWrongStatus, status)
-	default:
-		in.core.Wake(ctx, wakeSubject)
+	case done:
 		return nil
+	case err != nil:
+	case was.Ended():
+		err = fmt.Errorf("%w: it is %s", ErrWrongStatus, was)
+	default:
+		err = fmt.Errorf("%w: it is %s%s", ErrWrongStatus, was, unended)
 	}
 	return fmt.Errorf("saga: %s %.80q: %w", verb, id, err)
 }

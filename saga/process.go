@@ -55,11 +55,11 @@ type ProcessConfig[S any] struct {
 // and is stored as JSON. An instance handles one message at a time, and each
 // message once. It is safe for concurrent use.
 type Process[S any] struct {
-	crew     *crew
-	kind     string
-	cfg      ProcessConfig[S]
-	routes   map[string]Route[S]
-	consumer *consume.Consumer
+	scheduler *scheduler
+	kind      string
+	cfg       ProcessConfig[S]
+	routes    map[string]Route[S]
+	consumer  *consume.Consumer
 }
 
 // NewProcess defines a kind of message-driven saga on w. The kind is named like
@@ -69,7 +69,7 @@ func NewProcess[S, Tx any](w *Worker[Tx], kind string, routes []Route[S], cfg Pr
 	if w == nil {
 		return nil, check.Invalid("saga: the worker is nil")
 	}
-	p := &Process[S]{crew: w.crew, kind: kind, cfg: cfg, routes: map[string]Route[S]{}}
+	p := &Process[S]{scheduler: w.scheduler, kind: kind, cfg: cfg, routes: map[string]Route[S]{}}
 	if err := defineProcess(p, w.db, routes); err != nil {
 		return nil, fmt.Errorf("saga: define %.80q: %w", kind, err)
 	}
@@ -91,8 +91,8 @@ func defineProcess[S, Tx any](p *Process[S], db *storage.DB[Tx], routes []Route[
 	}
 	p.consumer, err = consume.NewTransactional(db, "saga:"+p.kind, func(ctx context.Context, t *consume.Txn[Tx], m onceward.Message) error {
 		return p.apply(ctx, m, transaction{
-			prepare: func(ctx context.Context, stmts ...storage.Statement) error {
-				return t.Prepare(func() error { return db.Exec(ctx, t.Tx, stmts...) })
+			prepare: func(ctx context.Context, ops ...storage.Op) error {
+				return t.Prepare(func() error { return db.Exec(ctx, t.Tx, ops...) })
 			},
 			atCommit: t.AtCommit, after: t.After,
 		})
@@ -100,7 +100,7 @@ func defineProcess[S, Tx any](p *Process[S], db *storage.DB[Tx], routes []Route[
 	if err != nil {
 		return err
 	}
-	return p.crew.define(p.kind, kind{claim: p.claim, timeouts: true, attend: p.consumer.Run})
+	return p.scheduler.define(p.kind, kind{claim: p.claim, timeouts: true, maintain: p.consumer.Run})
 }
 
 func (p *Process[S]) add(r Route[S]) error {
@@ -119,7 +119,7 @@ func (p *Process[S]) add(r Route[S]) error {
 	case slices.ContainsFunc(strings.Split(r.topic, "."), func(word string) bool { return word == "*" || word == "#" }):
 		return check.Invalid("the topic %.80q is a pattern, and a route takes one topic", r.topic)
 	}
-	return check.Name("a route's topic", r.topic, p.crew.core.Limits.NameBytes)
+	return check.Name("a route's topic", r.topic, p.scheduler.core.Limits.NameBytes)
 }
 
 // Topics returns the topics that p has routes for, to bind it to.
@@ -148,7 +148,7 @@ func (p *Process[S]) consume(ctx context.Context, m onceward.Message) error {
 
 // Get returns key's latest instance and its state, or [onceward.ErrNotFound].
 func (p *Process[S]) Get(ctx context.Context, key string) (Instance, S, error) {
-	instance, state, err := getByKey[S](ctx, p.crew.core, p.kind, key)
+	instance, state, err := getByKey[S](ctx, p.scheduler.core, p.kind, key)
 	if err != nil {
 		err = fmt.Errorf("saga: get %s: %w", p.kind, err)
 	}

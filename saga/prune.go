@@ -7,6 +7,8 @@ import (
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/compat"
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/barrierdb"
+	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/store"
 )
 
@@ -26,8 +28,8 @@ func Prune[Tx any](ctx context.Context, db *store.DB[Tx]) (p Pruned, err error) 
 		return p, check.Invalid("saga: the database is nil")
 	}
 	core := (*storage.DB[Tx])(db).Core()
-	if p.Instances, err = core.Prune(ctx, dialects[core.Dialect].prune); err == nil {
-		p.Barriers, err = core.Prune(ctx, pruneBarriersSQL)
+	if p.Instances, err = sagadb.New(core).Prune(ctx); err == nil {
+		p.Barriers, err = barrierdb.New(core).Prune(ctx)
 	}
 	if err != nil {
 		err = fmt.Errorf("saga: prune: %w", err)

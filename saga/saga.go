@@ -10,6 +10,7 @@ import (
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/compat"
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/internal/work/blame"
 	"github.com/onceward/onceward/internal/work/loop"
 )
@@ -36,13 +37,13 @@ const defaultRetention = 30 * 24 * time.Hour
 // Saga is a kind of saga made of steps, whose state has type S and is stored
 // as JSON. It is safe for concurrent use.
 type Saga[S, Tx any] struct {
-	db    *storage.DB[Tx]
-	crew  *crew
-	kind  string
-	cfg   Config
-	plan  []string
-	steps map[string]Step[S]
-	judge blame.Judge
+	db        *storage.DB[Tx]
+	scheduler *scheduler
+	kind      string
+	cfg       Config
+	plan      []string
+	steps     map[string]Step[S]
+	judge     blame.Judge
 }
 
 // New defines a kind of saga on w. The kind is named like a step.
@@ -53,7 +54,7 @@ func New[S, Tx any](w *Worker[Tx], kind string, steps []Step[S], cfg Config) (*S
 	if w == nil {
 		return nil, check.Invalid("saga: the worker is nil")
 	}
-	s := &Saga[S, Tx]{db: w.db, crew: w.crew, kind: kind, cfg: cfg, steps: map[string]Step[S]{}}
+	s := &Saga[S, Tx]{db: w.db, scheduler: w.scheduler, kind: kind, cfg: cfg, steps: map[string]Step[S]{}}
 	if err := s.define(steps); err != nil {
 		return nil, fmt.Errorf("saga: define %.80q: %w", kind, err)
 	}
@@ -77,7 +78,7 @@ func (s *Saga[S, Tx]) define(steps []Step[S]) error {
 	if len(s.plan) == 0 {
 		return check.Invalid("it needs a step that is not retired")
 	}
-	return s.crew.define(s.kind, kind{claim: s.claim})
+	return s.scheduler.define(s.kind, kind{claim: s.claim})
 }
 
 func (s *Saga[S, Tx]) add(step Step[S]) error {
@@ -126,15 +127,15 @@ func (s *Saga[S, Tx]) StartTx(ctx context.Context, tx Tx, key string, state S) (
 	}
 	end := s.observeStart(ctx, c)
 	defer func() { end(id, err) }()
-	var r receipt
-	if err := s.db.Exec(ctx, tx, s.crew.sql.insert([][]any{c.insertRow()}, r.into)...); err != nil {
+	var r sagadb.Receipt
+	if err := s.db.Exec(ctx, tx, s.scheduler.table.Insert(c, &r)); err != nil {
 		return "", s.wrap("start", err)
 	}
-	if r.written {
-		s.crew.core.Wake(ctx, wakeSubject)
-		return c.id, nil
+	if r.Written {
+		s.scheduler.core.Wake(ctx, sagadb.Subject)
+		return c.ID, nil
 	}
-	id, err = s.attach(ctx, c, func(ctx context.Context, stmts ...storage.Statement) error { return s.db.Exec(ctx, tx, stmts...) })
+	id, err = s.attach(ctx, c, s.db.In(tx))
 	return id, s.wrap("start", err)
 }
 
@@ -148,7 +149,7 @@ func (s *Saga[S, Tx]) Do(ctx context.Context, key string, state S) (S, error) {
 	if here != nil {
 		select {
 		case r := <-here:
-			if r.status.settled() {
+			if r.Status.Settled() {
 				return s.result(&r)
 			}
 		case <-ctx.Done():
@@ -166,13 +167,13 @@ func (s *Saga[S, Tx]) Do(ctx context.Context, key string, state S) (S, error) {
 // Any other error says nothing about the saga, which goes on: wait again.
 func (s *Saga[S, Tx]) Wait(ctx context.Context, key string) (S, error) {
 	var none S
-	backoff := onceward.Backoff{Initial: 2 * time.Millisecond, Max: s.crew.cfg.PollInterval}
+	backoff := onceward.Backoff{Initial: 2 * time.Millisecond, Max: s.scheduler.cfg.PollInterval}
 	for looks := 1; ; looks++ {
-		r, err := s.crew.find(ctx, s.crew.core.Query, s.kind, key)
+		r, err := s.scheduler.find(ctx, s.scheduler.core.Query, s.kind, key)
 		if err != nil {
 			return none, s.wrap("wait", err)
 		}
-		if r.status.settled() {
+		if r.Status.Settled() {
 			return s.result(&r)
 		}
 		if !loop.Sleep(ctx, backoff.Delay(looks)) {
@@ -183,13 +184,13 @@ func (s *Saga[S, Tx]) Wait(ctx context.Context, key string) (S, error) {
 
 // Get returns key's saga and its state as they are now, or [onceward.ErrNotFound].
 func (s *Saga[S, Tx]) Get(ctx context.Context, key string) (Instance, S, error) {
-	instance, state, err := getByKey[S](ctx, s.crew.core, s.kind, key)
+	instance, state, err := getByKey[S](ctx, s.scheduler.core, s.kind, key)
 	return instance, state, s.wrap("get", err)
 }
 
-func (s *Saga[S, Tx]) result(r *record) (S, error) {
-	state, err := decodeState[S](r.state)
-	if err = cmp.Or(r.outcome(), err); err != nil {
+func (s *Saga[S, Tx]) result(r *sagadb.Record) (S, error) {
+	state, err := decodeState[S](r.State)
+	if err = cmp.Or(outcome(r), err); err != nil {
 		return state, fmt.Errorf("saga %s: %w", s.kind, err)
 	}
 	return state, nil

@@ -14,31 +14,32 @@ import (
 	"github.com/onceward/onceward/ids"
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/internal/work/lease"
 )
 
 // begin returns a new instance's row, with no owner.
-func (s *Saga[S, Tx]) begin(ctx context.Context, key string, state *S) (*change, error) {
-	limits := s.crew.core.Limits
-	c := &change{release: true, record: record{
-		id: ids.NewULID().String(), kind: s.kind, key: key, origin: onceward.OriginFrom(ctx),
-		status: StatusRunning, plan: strings.Join(s.plan, " "), step: s.plan[0],
+func (s *Saga[S, Tx]) begin(ctx context.Context, key string, state *S) (*sagadb.Checkpoint, error) {
+	limits := s.scheduler.core.Limits
+	c := &sagadb.Checkpoint{Release: true, Record: sagadb.Record{
+		ID: ids.NewULID().String(), Kind: s.kind, Key: key, Origin: onceward.OriginFrom(ctx),
+		Status: sagadb.Running, Plan: strings.Join(s.plan, " "), Step: s.plan[0],
 	}}
-	c.origin.CorrelationID = cmp.Or(c.origin.CorrelationID, c.id)
+	c.Origin.CorrelationID = cmp.Or(c.Origin.CorrelationID, c.ID)
 	var err error
-	c.state, err = encodeState(state, limits)
-	sum := sha256.Sum256(c.state)
-	c.fingerprint = sum[:]
-	return c, cmp.Or(ctx.Err(), check.Name("saga key", key, limits.NameBytes), check.Origin(c.origin, limits), err)
+	c.State, err = encodeState(state, limits)
+	sum := sha256.Sum256(c.State)
+	c.Fingerprint = sum[:]
+	return c, cmp.Or(ctx.Err(), check.Name("saga key", key, limits.NameBytes), check.Origin(c.Origin, limits), err)
 }
 
 // observeStart begins the operation, and puts the instance in its trace. Call
 // end with the id of the instance that has the key.
-func (s *Saga[S, Tx]) observeStart(ctx context.Context, c *change) (end func(id string, err error)) {
-	own := c.id
-	ctx, finish := s.crew.core.Observe(onceward.WithOrigin(ctx, c.origin), onceward.Operation{Kind: onceward.OpStart, Name: s.kind, SagaID: own})
+func (s *Saga[S, Tx]) observeStart(ctx context.Context, c *sagadb.Checkpoint) (end func(id string, err error)) {
+	own := c.ID
+	ctx, finish := s.scheduler.core.Observe(onceward.WithOrigin(ctx, c.Origin), onceward.Operation{Kind: onceward.OpStart, Name: s.kind, SagaID: own})
 	traced := onceward.OriginFrom(ctx)
-	c.origin.TraceParent, c.origin.TraceState = traced.TraceParent, traced.TraceState
+	c.Origin.TraceParent, c.Origin.TraceState = traced.TraceParent, traced.TraceState
 	return func(id string, err error) {
 		result := onceward.Result{Outcome: onceward.OutcomeDone, Err: err}
 		switch {
@@ -55,7 +56,7 @@ func (s *Saga[S, Tx]) observeStart(ctx context.Context, c *change) (end func(id 
 
 // start writes a new instance. If this process's worker has room, the instance
 // is written as already its own, and here yields the record as it lets go.
-func (s *Saga[S, Tx]) start(ctx context.Context, key string, state *S) (id string, here <-chan record, err error) {
+func (s *Saga[S, Tx]) start(ctx context.Context, key string, state *S) (id string, here <-chan sagadb.Record, err error) {
 	c, err := s.begin(ctx, key, state)
 	if err != nil {
 		return "", nil, err
@@ -63,28 +64,28 @@ func (s *Saga[S, Tx]) start(ctx context.Context, key string, state *S) (id strin
 	end := s.observeStart(ctx, c)
 	defer func() { end(id, err) }()
 	type answer struct {
-		receipt
+		sagadb.Receipt
 		err error
 	}
-	crew, answered, ended := s.crew, make(chan answer, 1), make(chan record, 1)
+	scheduler, answered, ended := s.scheduler, make(chan answer, 1), make(chan sagadb.Record, 1)
 	insert := func() bool {
-		r, err := crew.journal.commit(c, true)
+		r, err := scheduler.groupCommit.commit(c, true)
 		answered <- answer{r, err}
-		return r.written && err == nil
+		return r.Written && err == nil
 	}
-	if sh, slots := crew.reserveUnlessBehind(); slots == 1 {
-		c.owner, c.release, c.extend, c.due = lease.NewOwner(), false, true, crew.cfg.LeaseTime
+	if sess, slots := scheduler.reserveUnlessBehind(); slots == 1 {
+		c.Owner, c.Release, c.Extend, c.Due = lease.NewOwner(), false, true, scheduler.cfg.LeaseTime
 		here = ended
-		crew.spend(sh, func(sh *shift) {
+		scheduler.launch(sess, func(sess *session) {
 			defer close(ended) // also if a step ends its goroutine
 			if asked := time.Now(); insert() {
-				ended <- s.execute(sh, c.record, asked)
+				ended <- s.execute(sess, c.Record, asked)
 			}
 		})
 	} else {
 		go func() {
 			if insert() {
-				crew.core.Wake(context.Background(), wakeSubject)
+				scheduler.core.Wake(context.Background(), sagadb.Subject)
 			}
 		}()
 	}
@@ -94,10 +95,10 @@ func (s *Saga[S, Tx]) start(ctx context.Context, key string, state *S) (id strin
 		if a.err != nil {
 			return "", nil, a.err
 		}
-		if a.written {
-			return c.id, here, nil
+		if a.Written {
+			return c.ID, here, nil
 		}
-		id, err = s.attach(ctx, c, crew.core.Query)
+		id, err = s.attach(ctx, c, scheduler.core.Query)
 		return id, nil, err
 	case <-ctx.Done():
 		return "", nil, ctx.Err()
@@ -105,37 +106,30 @@ func (s *Saga[S, Tx]) start(ctx context.Context, key string, state *S) (id strin
 }
 
 // attach returns the id of the instance that has c's key.
-func (s *Saga[S, Tx]) attach(ctx context.Context, c *change, run runner) (string, error) {
-	r, err := s.crew.find(ctx, run, s.kind, c.key)
-	if err == nil && !bytes.Equal(r.fingerprint, c.fingerprint) {
+func (s *Saga[S, Tx]) attach(ctx context.Context, c *sagadb.Checkpoint, exec storage.Exec) (string, error) {
+	r, err := s.scheduler.find(ctx, exec, s.kind, c.Key)
+	if err == nil && !bytes.Equal(r.Fingerprint, c.Fingerprint) {
 		return "", ErrConflict
 	}
-	return r.id, err
+	return r.ID, err
 }
 
-// runner sends statements, in a transaction or outside one.
-type runner func(context.Context, ...storage.Statement) error
-
-func (c *crew) find(ctx context.Context, run runner, kind, key string) (r record, err error) {
-	if err := check.Name("saga key", key, c.core.Limits.NameBytes); err != nil {
+func (sc *scheduler) find(ctx context.Context, exec storage.Exec, kind, key string) (r sagadb.Record, err error) {
+	if err := check.Name("saga key", key, sc.core.Limits.NameBytes); err != nil {
 		return r, err
 	}
-	err = run(ctx, storage.Statement{SQL: byKeySQL, Args: []any{key, kind}, Row: r.scan})
-	if err == nil && r.id == "" {
+	err = exec(ctx, sc.table.Find(kind, key, &r))
+	if err == nil && r.ID == "" {
 		err = fmt.Errorf("key %q: %w", key, onceward.ErrNotFound)
 	}
 	return r, err
 }
 
-func (s *Saga[S, Tx]) claim(ctx context.Context, n int) (tasks []func(*shift), err error) {
-	crew, asked := s.crew, time.Now()
-	err = crew.core.Run(ctx, crew.core.UseIndexes(), storage.Statement{
-		SQL: claimSQL, Args: []any{s.kind, n, lease.NewOwner(), crew.cfg.LeaseTime.Microseconds()},
-		Row: func(row storage.Row) error {
-			var r record
-			tasks = append(tasks, func(sh *shift) { s.execute(sh, r, asked) })
-			return r.scan(row)
-		},
-	})
+func (s *Saga[S, Tx]) claim(ctx context.Context, n int) (tasks []func(*session), err error) {
+	asked := time.Now()
+	claimed, err := s.scheduler.table.Claim(ctx, s.kind, n, lease.NewOwner(), s.scheduler.cfg.LeaseTime)
+	for _, r := range claimed {
+		tasks = append(tasks, func(sess *session) { s.execute(sess, r, asked) })
+	}
 	return tasks, err
 }

@@ -14,12 +14,10 @@ import (
 	"github.com/onceward/onceward/internal/base/compat"
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/migrate"
+	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/internal/work/loop"
 	"github.com/onceward/onceward/store"
 )
-
-// wakeSubject is what workers watch.
-const wakeSubject = "saga"
 
 // WorkerConfig holds the settings of a [Worker]. The zero WorkerConfig is fit
 // for production.
@@ -46,22 +44,22 @@ type WorkerConfig struct {
 // started them, and leaves other kinds alone. Run any number. A program that
 // only starts sagas needs a Worker to define them on, but need not run it.
 type Worker[Tx any] struct {
-	db   *storage.DB[Tx]
-	crew *crew
+	db        *storage.DB[Tx]
+	scheduler *scheduler
 }
 
-// crew is the part of a worker that needs no transaction type.
-type crew struct {
-	core    *storage.Core
-	sql     *dialect
-	cfg     WorkerConfig
-	journal *journal
-	nudge   chan struct{} // something here has changed what is due
-	tasks   sync.WaitGroup
+// scheduler is the part of a worker that needs no transaction type.
+type scheduler struct {
+	core        *storage.Core
+	table       sagadb.Table
+	cfg         WorkerConfig
+	groupCommit *groupCommit
+	wake        chan struct{} // something here has changed what is due
+	tasks       sync.WaitGroup
 
 	mu      sync.Mutex
 	kinds   map[string]kind
-	shift   *shift // nil unless Run is running
+	session *session // nil unless Run is running
 	busy    int
 	starved bool // work was left for want of a slot
 }
@@ -70,17 +68,17 @@ type crew struct {
 type kind struct {
 	// claim takes up at most n due instances or time-outs, and returns a task
 	// for each.
-	claim func(ctx context.Context, n int) ([]func(*shift), error)
+	claim func(ctx context.Context, n int) ([]func(*session), error)
 
 	// timeouts says that it is those, and not instances, that fall due.
 	timeouts bool
 
-	// attend, if set, runs for as long as the worker does.
-	attend func(context.Context) error
+	// maintain, if set, runs for as long as the worker does.
+	maintain func(context.Context) error
 }
 
-// shift is one call of Run.
-type shift struct {
+// session is one call of Run.
+type session struct {
 	open    context.Context // ends when no more actions may begin
 	working context.Context // ends when those under way must stop
 }
@@ -101,23 +99,23 @@ func NewWorker[Tx any](db *store.DB[Tx], cfg WorkerConfig) (*Worker[Tx], error) 
 		return nil, fmt.Errorf("saga: %w", err)
 	}
 	e := (*storage.DB[Tx])(db)
-	core, sql := e.Core(), dialects[e.Core().Dialect]
-	return &Worker[Tx]{db: e, crew: &crew{
-		core: core, sql: sql, cfg: cfg, journal: &journal{core: core, sql: sql},
-		nudge: make(chan struct{}, 1), kinds: map[string]kind{},
+	table := sagadb.New(e.Core())
+	return &Worker[Tx]{db: e, scheduler: &scheduler{
+		core: e.Core(), table: table, cfg: cfg, groupCommit: &groupCommit{table: table},
+		wake: make(chan struct{}, 1), kinds: map[string]kind{},
 	}}, nil
 }
 
-func (c *crew) define(name string, k kind) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if _, taken := c.kinds[name]; taken {
+func (sc *scheduler) define(name string, k kind) error {
+	sc.mu.Lock()
+	defer sc.mu.Unlock()
+	if _, taken := sc.kinds[name]; taken {
 		return check.Invalid("this worker already has the kind")
 	}
-	if c.shift != nil {
+	if sc.session != nil {
 		return check.Invalid("the worker is running: define every kind before Run")
 	}
-	c.kinds[name] = k
+	sc.kinds[name] = k
 	return nil
 }
 
@@ -126,78 +124,78 @@ func (c *crew) define(name string, k kind) error {
 // another worker and returns nil. It outlasts outages, and returns an error
 // only if the tables are missing or from an incompatible release.
 func (w *Worker[Tx]) Run(ctx context.Context) error {
-	if err := w.crew.run(ctx); err != nil {
+	if err := w.scheduler.run(ctx); err != nil {
 		return fmt.Errorf("saga: %w", err)
 	}
 	return nil
 }
 
-func (c *crew) run(ctx context.Context) error {
-	if err := migrate.Check(ctx, c.core); err != nil {
+func (sc *scheduler) run(ctx context.Context) error {
+	if err := migrate.Check(ctx, sc.core); err != nil {
 		return err
 	}
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
-	working, cancel := loop.Grace(ctx, c.cfg.ShutdownTimeout)
+	working, cancel := loop.Grace(ctx, sc.cfg.ShutdownTimeout)
 	defer cancel()
 
-	c.mu.Lock()
-	if c.shift != nil {
-		c.mu.Unlock()
+	sc.mu.Lock()
+	if sc.session != nil {
+		sc.mu.Unlock()
 		return check.Invalid("the worker is already running")
 	}
-	c.shift = &shift{open: ctx, working: working}
-	names := slices.Sorted(maps.Keys(c.kinds))
-	c.mu.Unlock()
+	sc.session = &session{open: ctx, working: working}
+	names := slices.Sorted(maps.Keys(sc.kinds))
+	sc.mu.Unlock()
 
 	var upkeep sync.WaitGroup
 	failures := make([]error, len(names))
 	for i, name := range names {
-		if attend := c.kinds[name].attend; attend != nil {
+		if maintain := sc.kinds[name].maintain; maintain != nil {
 			upkeep.Go(func() {
-				failures[i] = attend(ctx)
+				failures[i] = maintain(ctx)
 				fail(failures[i])
 			})
 		}
 	}
-	upkeep.Go(func() { c.core.KeepPruning(ctx, "saga: pruning", c.sql.prune) })
-	c.dispatch(ctx, names)
+	upkeep.Go(func() { sc.core.KeepPruning(ctx, "saga: pruning", sc.table.Prune) })
+	sc.dispatch(ctx, names)
 	upkeep.Wait()
 
-	c.mu.Lock()
-	c.shift = nil
-	c.mu.Unlock()
-	c.tasks.Wait()
+	sc.mu.Lock()
+	sc.session = nil
+	sc.mu.Unlock()
+	sc.tasks.Wait()
 	return errors.Join(failures...)
 }
 
-// reserve takes up to n slots while leaving spare, each to be passed to spend or to free.
-func (c *crew) reserve(n, spare int) (*shift, int) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.shift == nil || c.shift.open.Err() != nil {
+// reserve takes up to n slots while leaving spare, each to be passed to launch or to free.
+func (sc *scheduler) reserve(n, spare int) (*session, int) {
+	sc.mu.Lock()
+	defer sc.mu.Unlock()
+	if sc.session == nil || sc.session.open.Err() != nil {
 		return nil, 0
 	}
-	n = max(0, min(n, c.cfg.Concurrency-spare-c.busy))
-	c.busy += n
-	c.tasks.Add(n)
-	return c.shift, n
+	n = max(0, min(n, sc.cfg.Concurrency-spare-sc.busy))
+	sc.busy += n
+	sc.tasks.Add(n)
+	return sc.session, n
 }
 
-func (c *crew) spend(s *shift, task func(*shift)) {
+func (sc *scheduler) launch(s *session, task func(*session)) {
 	go func() {
-		defer c.free(1)
+		defer sc.free(1)
 		task(s)
 	}()
 }
 
-func (c *crew) free(n int) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.busy -= n
-	c.tasks.Add(-n)
-	if c.starved && n > 0 {
-		c.starved = false
-		loop.Signal(c.nudge)
+func (sc *scheduler) free(n int) {
+	sc.mu.Lock()
+	defer sc.mu.Unlock()
+	sc.busy -= n
+	sc.tasks.Add(-n)
+	if sc.starved && n > 0 {
+		sc.starved = false
+		loop.Signal(sc.wake)
 	}
 }

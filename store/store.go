@@ -54,7 +54,7 @@ type Config struct {
 // database and share it: workers on the same DB are woken without a query.
 type DB[Tx any] storage.DB[Tx]
 
-func (db *DB[Tx]) engine() *storage.DB[Tx] { return (*storage.DB[Tx])(db) }
+func (db *DB[Tx]) storage() *storage.DB[Tx] { return (*storage.DB[Tx])(db) }
 
 // InTx runs fn in a transaction at the database's default isolation level. It
 // commits if fn returns nil, and rolls back if fn fails or panics or ctx ends.
@@ -64,8 +64,8 @@ func (db *DB[Tx]) engine() *storage.DB[Tx] { return (*storage.DB[Tx])(db) }
 //
 // An error that matches [ErrCommitUnknown] is not a failure: see there.
 func (db *DB[Tx]) InTx(ctx context.Context, fn func(ctx context.Context, tx Tx) error) error {
-	return db.engine().Core().Retry(ctx, func() error {
-		return db.engine().Transact(ctx, nil, func(ctx context.Context, t *storage.Txn[Tx]) error {
+	return db.storage().Core().Retry(ctx, func() error {
+		return db.storage().Transact(ctx, nil, func(ctx context.Context, t *storage.Txn[Tx]) error {
 			return fn(ctx, t.Tx)
 		})
 	})
@@ -75,7 +75,7 @@ func (db *DB[Tx]) InTx(ctx context.Context, fn func(ctx context.Context, tx Tx) 
 // transaction. Any number of processes may call it at once. It leaves a later
 // release's tables alone, and returns [ErrNewerSchema] unless they are compatible.
 func (db *DB[Tx]) Migrate(ctx context.Context) error {
-	if err := migrate.Up(ctx, db.engine()); err != nil {
+	if err := migrate.Up(ctx, db.storage()); err != nil {
 		return fmt.Errorf("store: migrate: %w", err)
 	}
 	return nil
@@ -96,7 +96,7 @@ type Version struct {
 
 // Version reads the version of db's tables.
 func (db *DB[Tx]) Version(ctx context.Context) (Version, error) {
-	v, err := migrate.Read(ctx, db.engine().Core())
+	v, err := migrate.Read(ctx, db.storage().Core())
 	if err != nil {
 		return Version{}, fmt.Errorf("store: read the version: %w", err)
 	}
@@ -106,5 +106,5 @@ func (db *DB[Tx]) Version(ctx context.Context) (Version, error) {
 // MigrationSQL returns the migrations after a version, 0 for all, as a script
 // for your own migration tool to run in a transaction. It does not connect.
 func (db *DB[Tx]) MigrationSQL(after int) string {
-	return migrate.Script(db.engine().Core(), after)
+	return migrate.Script(db.storage().Core(), after)
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/driver"
 	"github.com/onceward/onceward/internal/testkit/faultproxy"
 	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/store"
@@ -126,7 +126,7 @@ func TestTheLibrarysReadsTakeNoPartInSerialisation(t *testing.T) {
 	testdb.On(t, func(t *testing.T, db *testdb.DB) {
 		assert.Equal(t, []string{"read committed"}, testdb.Column[string](t, db, `SELECT current_setting('transaction_isolation')`))
 
-		err := db.Core().Query(t.Context(), storage.Statement{SQL: `SELECT pg_terminate_backend(pg_backend_pid())`})
+		err := db.Core().Query(t.Context(), driver.Statement{SQL: `SELECT pg_terminate_backend(pg_backend_pid())`})
 		require.ErrorIs(t, err, onceward.ErrUnavailable)
 		require.NotErrorIs(t, err, store.ErrCommitUnknown, "a read that is cut off leaves nothing in doubt")
 	},

@@ -4,14 +4,18 @@ import (
 	"cmp"
 	"regexp"
 	"strings"
+)
 
-	"github.com/onceward/onceward/internal/storage"
+// The kinds of database, as --dialect names them.
+const (
+	postgres = "postgres"
+	sqlite   = "sqlite"
 )
 
 // address says where a database is.
 type address struct {
-	dialect storage.Dialect
-	name    string // a connection string, which no message may repeat, or a path
+	kind string
+	name string // a connection string, which no message may repeat, or a path
 }
 
 const addressAdvice = "Give --db or DATABASE_URL as postgres://USER:PASSWORD@HOST:5432/DATABASE, or as sqlite:PATH."
@@ -38,11 +42,11 @@ func (a *app) address() (address, error) {
 	case url != nil && strayAt.MatchString(url[1]):
 		return address{}, errMalformedURL
 	case url != nil, keywords.MatchString(given):
-		return address{storage.Postgres, given}, nil
+		return address{postgres, given}, nil
 	case file != nil && file[1] != "" && file[1] != ":memory:":
-		return address{storage.SQLite, file[1]}, nil
+		return address{sqlite, file[1]}, nil
 	case plainPath.MatchString(given):
-		return address{storage.SQLite, given}, nil
+		return address{sqlite, given}, nil
 	}
 	return address{}, fail(exitUsage, addressAdvice, "the database's address is neither a PostgreSQL URL nor a SQLite file")
 }

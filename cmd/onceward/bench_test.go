@@ -11,8 +11,8 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/codec/envelope"
-	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/dedupdb"
+	"github.com/onceward/onceward/internal/storage/driver"
 	"github.com/onceward/onceward/internal/testkit/testdb"
 )
 
@@ -45,7 +45,7 @@ func BenchmarkFullTables(b *testing.B) {
 			args = []any{benchHead(name), make([]byte, 100)}
 		}
 		db.Exec(b, "INSERT INTO "+table+numbers, args...)
-		require.NoError(b, db.Core().Query(b.Context(), storage.Statement{SQL: "ANALYZE " + name}))
+		require.NoError(b, db.Core().Query(b.Context(), driver.Statement{SQL: "ANALYZE " + name}))
 	}
 
 	middle := *benchRows / 2

@@ -12,14 +12,13 @@ import (
 	"strings"
 	"time"
 
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 	_ "modernc.org/sqlite" // the embedded store
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/console"
 	"github.com/onceward/onceward/internal/inspect"
-	"github.com/onceward/onceward/internal/storage"
-	"github.com/onceward/onceward/internal/storage/sqlstate"
 	"github.com/onceward/onceward/store"
 	"github.com/onceward/onceward/store/pgxstore"
 	"github.com/onceward/onceward/store/sqlstore"
@@ -53,7 +52,7 @@ func (a *app) open(ctx context.Context, at address, create bool, use func(*datab
 		Limits: onceward.Limits{NameBytes: inspect.LongestID}, // whatever limit the service has
 		Logger: slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: slog.LevelWarn})),
 	}
-	if at.dialect == storage.SQLite {
+	if at.kind == sqlite {
 		return openSQLite(at.name, create, cfg, use)
 	}
 	config, err := pgxpool.ParseConfig(at.name)
@@ -118,12 +117,20 @@ func (a *app) connect(ctx context.Context, create bool, use func(*database, vers
 	})
 }
 
+// sqlState returns the code with which PostgreSQL raised err, or "".
+func sqlState(err error) string {
+	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok {
+		return refusal.Code
+	}
+	return ""
+}
+
 func connectAdvice(at address, err error) string {
-	state := sqlstate.Of(err)
+	state := sqlState(err)
 	// PgBouncer gives every refusal one code, so only its words tell them apart.
 	poolerSays := func(words string) bool { return state == "08P01" && strings.Contains(err.Error(), words) }
 	switch {
-	case at.dialect == storage.SQLite:
+	case at.kind == sqlite:
 		return "Check that the path names a SQLite file, in a folder that exists and that you may write to."
 	case strings.HasPrefix(state, "28"), poolerSays("authentication failed"):
 		return "Check the user and the password. PGPASSWORD and ~/.pgpass work too."

@@ -7,8 +7,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/onceward/onceward/internal/base/check"
-	"github.com/onceward/onceward/internal/storage"
-	"github.com/onceward/onceward/internal/storage/sqlstate"
 )
 
 func (a *app) migrateCommand() *cobra.Command {
@@ -25,7 +23,7 @@ func (a *app) migrateUp(ctx context.Context, _ []string) error {
 		}
 		p := a.begin("migrating")
 		err := db.Migrate(ctx)
-		if p.end(); sqlstate.Of(err) == "42501" {
+		if p.end(); sqlState(err) == "42501" {
 			return &failure{err, exitFailed, "Connect as a role that may create tables, or have one run the output of `onceward migrate sql`."}
 		} else if err != nil {
 			return err
@@ -64,22 +62,22 @@ func (a *app) migrateSQLCommand() *cobra.Command {
 	cmd.Flags().Uint16Var(&after, "after", 0, "leave out the migrations up to this `version`")
 	completeFlag(cmd, "dialect", cobra.FixedCompletions([]string{"postgres", "sqlite"}, cobra.ShellCompDirectiveNoFileComp))
 	return a.does(cmd, func(ctx context.Context, _ []string) (err error) {
-		at := address{dialect: storage.Dialect(dialect)}
+		at := address{kind: dialect}
 		switch {
-		case at.dialect == storage.Postgres, at.dialect == storage.SQLite:
+		case at.kind == postgres, at.kind == sqlite:
 		case dialect != "":
 			return check.Invalid("--dialect is %q, and must be postgres or sqlite", dialect)
 		case a.given() == "":
-			at.dialect = storage.Postgres
+			at.kind = postgres
 		default:
 			if at, err = a.address(); err != nil {
 				return err
 			}
 		}
-		return a.open(ctx, address{dialect: at.dialect}, true, func(db *database) error {
+		return a.open(ctx, address{kind: at.kind}, true, func(db *database) error {
 			script := db.MigrationSQL(int(after))
 			if a.json {
-				return a.print(map[string]string{"dialect": string(at.dialect), "sql": script}, nil)
+				return a.print(map[string]string{"dialect": at.kind, "sql": script}, nil)
 			}
 			_, err := io.WriteString(a.stdout, script)
 			return err

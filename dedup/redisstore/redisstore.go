@@ -124,8 +124,8 @@ func (b backend) Settle(ctx context.Context, m dedupdb.Mark, s dedupdb.Settlemen
 	return len(reply) > 0, err
 }
 
-// Attend leaves expired marks to Redis.
-func (backend) Attend(_ context.Context, work func(<-chan struct{}, time.Duration)) error {
+// Maintain leaves expired marks to Redis.
+func (backend) Maintain(_ context.Context, work func(<-chan struct{}, time.Duration)) error {
 	work(nil, time.Second)
 	return nil
 }

@@ -91,8 +91,8 @@ func (b backend) Release(ctx context.Context, r idempotencydb.Record) error {
 	return explain(b.run(ctx, releaseScript, r, 0).Err())
 }
 
-// Tidy leaves expired records to Redis.
-func (backend) Tidy(context.Context) {}
+// Sweep leaves expired records to Redis.
+func (backend) Sweep(context.Context) {}
 
 // run returns when ctx ends, although go-redis by default waits out its own
 // time-outs. A script that arrives after that is harmless: each checks its owner.

@@ -11,6 +11,7 @@ import (
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/migrate"
+	"github.com/onceward/onceward/internal/storage/nodedb"
 	"github.com/onceward/onceward/internal/work/lease"
 	"github.com/onceward/onceward/internal/work/loop"
 )
@@ -83,26 +84,21 @@ func (g *Generator) keepLeased(ctx context.Context) error {
 func (g *Generator) claim(ctx context.Context) (*holding, error) {
 	try, cancel := context.WithTimeout(ctx, g.cfg.LeaseTime/2)
 	defer cancel()
-	h := &holding{node: -1, owner: lease.NewOwner()}
-	first, last := g.cfg.FirstNode, g.cfg.FirstNode+g.cfg.Nodes-1
-	var now time.Time
-	err := g.core.Run(try, g.core.UseIndexes(), storage.Statement{
-		SQL:  claimSQL,
-		Args: []any{h.owner, g.cfg.LeaseTime.Microseconds(), first, last},
-		Row:  storage.Into(&h.node, &h.floor, storage.Time(&now)),
-	})
+	owner, first, last := lease.NewOwner(), g.cfg.FirstNode, g.cfg.FirstNode+g.cfg.Nodes-1
+	node, found, err := nodedb.New(g.core).Claim(try, owner, g.cfg.LeaseTime, first, last)
 	if err != nil {
 		return nil, err
 	}
-	if h.node < 0 {
+	if !found {
 		return nil, fmt.Errorf("every node id from %d to %d is taken", first, last)
 	}
+	h := &holding{node: node.ID, owner: owner, floor: node.HighWater}
 
 	// Ids take their time from the database, since this machine's may be
 	// wrong, but come after those of the node and of this generator.
 	g.mu.Lock()
 	tick, _ := g.sequence.Next()
-	h.offset = max(now.UnixMilli(), h.floor+1, g.latest+1) - tick
+	h.offset = max(node.ClaimedAt.UnixMilli(), h.floor+1, g.latest+1) - tick
 	g.mu.Unlock()
 
 	asked := time.Now()
@@ -122,11 +118,7 @@ func (g *Generator) renew(ctx context.Context, h *holding) (bool, error) {
 	g.mu.Unlock()
 	until := h.offset + tick + g.cfg.LeaseTime.Milliseconds()
 
-	var rows int64
-	err := g.core.Run(ctx, g.core.UseIndexes(), storage.Statement{
-		SQL: renewSQL, Args: []any{h.node, h.owner, g.cfg.LeaseTime.Microseconds(), until}, Affected: &rows,
-	})
-	if err != nil || rows == 0 {
+	if held, err := nodedb.New(g.core).Renew(ctx, h.node, h.owner, g.cfg.LeaseTime, until); !held {
 		return false, err
 	}
 	g.update(func() { h.reserved = until })
@@ -158,8 +150,7 @@ func (g *Generator) release(ctx context.Context, h *holding) {
 
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), min(releaseTimeout, g.cfg.LeaseTime))
 	defer cancel()
-	err := g.core.Run(ctx, g.core.UseIndexes(), storage.Statement{SQL: releaseSQL, Args: []any{h.node, h.owner, used}})
-	if err != nil {
+	if err := nodedb.New(g.core).Release(ctx, h.node, h.owner, used); err != nil {
 		g.core.Log.DebugContext(ctx, "nodelease: the node id was not released, and will expire", "node", h.node, "error", err)
 	}
 }

@@ -30,7 +30,7 @@ func NewBatch[Tx any](db *storage.DB[Tx], group string, handle func(context.Cont
 	one := func(ctx context.Context, t *Txn[Tx], m onceward.Message) error {
 		return handle(ctx, t.Tx, []onceward.Message{m})
 	}
-	b := &batcher[Tx]{transactional: transactional[Tx]{c, db, dedupdb.Table{Core: db.Core()}, one}, handleAll: handle, handling: make(chan struct{}, 1)}
+	b := &batcher[Tx]{transactional: transactional[Tx]{c, db, dedupdb.New(db.Core()), one}, handleAll: handle, handling: make(chan struct{}, 1)}
 	c.apply = b.submit
 	return c, nil
 }
@@ -144,7 +144,7 @@ func (b *batcher[Tx]) commit(batch []*call, orders []order, handling func()) res
 		ran = nil
 		endTurn := func() {}
 		defer func() {
-			if core.Classify(err) == storage.Conflict {
+			if core.IsConflict(err) {
 				b.serial.Store(true)
 			}
 			endTurn()
@@ -227,7 +227,7 @@ func (b *batcher[Tx]) suspect(ctx context.Context, calls []*call) {
 	for i, c := range calls {
 		all[i] = c.mark
 	}
-	if err := b.table.Core.Run(ctx, b.table.MarkNew(all, dedupdb.Retrying, func(string) {})...); err != nil {
+	if err := b.db.Core().Run(ctx, b.table.MarkNew(all, dedupdb.Retrying, func(string) {})); err != nil {
 		b.Log.WarnContext(ctx, "dedup: a batch failed, and its messages were not set apart", "group", b.group, "error", err)
 	}
 }

@@ -1,6 +1,6 @@
 // Package consume applies messages once for a group. It stands apart from
-// package dedup so that other packages can consume with the engine's own
-// transaction, and send their statements with its COMMIT.
+// package dedup so that package saga can consume too, and have its own operations
+// ride on the transaction's COMMIT.
 package consume
 
 import (

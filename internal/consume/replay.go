@@ -14,7 +14,7 @@ const shutdownGrace = 5 * time.Second
 func (c *Consumer) Run(ctx context.Context) error {
 	working, cancel := loop.Grace(ctx, shutdownGrace)
 	defer cancel()
-	return c.backend.Attend(ctx, func(wake <-chan struct{}, poll time.Duration) {
+	return c.backend.Maintain(ctx, func(wake <-chan struct{}, poll time.Duration) {
 		loop.Every(ctx, poll, wake, c.Log.With("group", c.group), "dedup: replaying", func(ctx context.Context) (bool, error) {
 			wait, err := c.replayNext(ctx, working, poll)
 			if err != nil || wait >= poll {

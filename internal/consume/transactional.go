@@ -46,7 +46,7 @@ func NewTransactional[Tx any](db *storage.DB[Tx], group string, handle Handler[T
 	if err != nil {
 		return nil, err
 	}
-	t := &transactional[Tx]{c, db, dedupdb.Table{Core: db.Core()}, handle}
+	t := &transactional[Tx]{c, db, dedupdb.New(db.Core()), handle}
 	c.apply = func(ctx context.Context, d *delivery) result { return c.inSlot(ctx, d, t.try) }
 	return c, nil
 }
@@ -65,11 +65,11 @@ var errNothingToDo = errors.New("nothing to do")
 func (t *transactional[Tx]) try(ctx context.Context, d *delivery) result {
 	var claim dedupdb.Claim
 	core := t.db.Core()
-	try := blame.Try{Store: core.Witness}
+	try := blame.Try{Store: core.Health}
 	try.Err = core.Retry(ctx, func() error {
 		claim = dedupdb.Claim{}
 		var txn Txn[Tx]
-		err := t.db.Transact(ctx, []storage.Statement{t.table.Mark(d.mark, &claim)}, func(ctx context.Context, inner *storage.Txn[Tx]) error {
+		err := t.db.Transact(ctx, t.table.Mark(d.mark, &claim), func(ctx context.Context, inner *storage.Txn[Tx]) error {
 			if !claim.Won {
 				if err := t.db.Exec(ctx, inner.Tx, t.table.Read(d.mark, &claim)); err != nil {
 					return err

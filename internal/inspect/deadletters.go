@@ -9,6 +9,8 @@ import (
 	"github.com/onceward/onceward/dedup"
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/dedupdb"
+	"github.com/onceward/onceward/internal/storage/outboxdb"
 	"github.com/onceward/onceward/outbox"
 )
 
@@ -58,21 +60,20 @@ func (l DeadLetters) List(ctx context.Context, from Source, page onceward.Page) 
 	return append(letters, more...), next, nil
 }
 
-// The || keeps the first lookup on the index of ids.
-const holdersSQL = `SELECT '' FROM {outbox_held} WHERE id = $1 AND state || '' = 'parked'
-	UNION ALL SELECT consumer_group FROM {dedup_parked} WHERE id = $1 AND due_at IS NULL`
-
 // Groups returns, in order, the groups that have a letter with this id.
 func (l DeadLetters) Groups(ctx context.Context, id string) (groups []string, err error) {
 	if err := check.Name("message id", id, LongestID); err != nil {
 		return nil, err
 	}
-	err = l.core.Query(ctx, l.core.UseIndexes(), storage.Statement{SQL: holdersSQL, Args: []any{id}, Row: func(row storage.Row) error {
+	var byRelay bool
+	err = l.core.QueryIndexed(ctx,
+		outboxdb.New(l.core).IsParked(id, &byRelay),
+		dedupdb.New(l.core).ParkedBy(id, func(group string) { groups = append(groups, group) }))
+	if byRelay {
 		groups = append(groups, "")
-		return row.Scan(&groups[len(groups)-1])
-	}})
+	}
 	slices.Sort(groups)
-	return slices.Compact(groups), err
+	return groups, err
 }
 
 // Get returns a letter, or onceward.ErrNotFound.

@@ -1,5 +1,5 @@
-// Package inspect is what an operator can ask of a database. The command and the
-// console are two faces of it.
+// Package inspect is what an operator can ask of a database: traces, lists and
+// pruning. The command and the console share it.
 //
 // Its strings come from users and their messages. Show them only as text.
 package inspect
@@ -10,6 +10,7 @@ import (
 	"github.com/onceward/onceward/dedup"
 	"github.com/onceward/onceward/idempotency"
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/observe"
 	"github.com/onceward/onceward/observe/lag"
 	"github.com/onceward/onceward/outbox"
@@ -42,4 +43,12 @@ func New[Tx any](db *store.DB[Tx]) *Inspector {
 		pruneRequests: func(ctx context.Context) (int64, error) { return idempotency.Prune(ctx, db) },
 		pruneSagas:    func(ctx context.Context) (saga.Pruned, error) { return saga.Prune(ctx, db) },
 	}
+}
+
+// Progress is what a saga.Instance leaves out of how far a saga has got.
+type Progress = sagadb.Progress
+
+// SagaProgress returns a saga's progress.
+func (in *Inspector) SagaProgress(ctx context.Context, id string) (Progress, error) {
+	return sagadb.New(in.Core).Progress(ctx, id)
 }

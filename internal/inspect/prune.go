@@ -23,24 +23,24 @@ type Pruned struct {
 //
 // Timings carry no expiry, and only their recorder knows its retention. So
 // those older than lagRetention go, and none if it is zero.
-func (d *Inspector) Prune(ctx context.Context, lagRetention time.Duration, begin func(what string)) (p Pruned, err error) {
+func (in *Inspector) Prune(ctx context.Context, lagRetention time.Duration, begin func(what string)) (p Pruned, err error) {
 	if lagRetention < 0 {
 		return p, check.Invalid("the retention of timings is %v, and must not be negative", lagRetention)
 	}
 	begin("request records")
-	if p.Requests, err = d.pruneRequests(ctx); err != nil {
+	if p.Requests, err = in.pruneRequests(ctx); err != nil {
 		return p, err
 	}
 	begin("consumers' marks")
-	if p.Marks, err = (dedupdb.Table{Core: d.Core}).Prune(ctx); err != nil {
+	if p.Marks, err = dedupdb.New(in.Core).Prune(ctx); err != nil {
 		return p, fmt.Errorf("dedup: prune: %w", err)
 	}
 	begin("sagas and barriers")
-	sagas, err := d.pruneSagas(ctx)
+	sagas, err := in.pruneSagas(ctx)
 	if p.Sagas, p.Barriers = sagas.Instances, sagas.Barriers; err != nil || lagRetention == 0 {
 		return p, err
 	}
 	begin("timings")
-	p.Timings, err = d.Lag.Prune(ctx, lagRetention)
+	p.Timings, err = in.Lag.Prune(ctx, lagRetention)
 	return p, err
 }

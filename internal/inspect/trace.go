@@ -4,15 +4,20 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strconv"
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/codec/storederr"
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/barrierdb"
+	"github.com/onceward/onceward/internal/storage/dedupdb"
+	"github.com/onceward/onceward/internal/storage/idempotencydb"
+	"github.com/onceward/onceward/internal/storage/lagdb"
+	"github.com/onceward/onceward/internal/storage/outboxdb"
+	"github.com/onceward/onceward/internal/storage/sagadb"
 )
 
-// A story is cut off at these sizes.
+// A trace is cut off at these sizes.
 const (
 	mostCorrelations = 20
 	mostSagas        = 20
@@ -22,111 +27,95 @@ const (
 // LongestID is the most that Limits.NameBytes can be, in any process.
 const LongestID = 800
 
-var limitSQL = ` LIMIT ` + strconv.Itoa(mostRows+1)
+// limit is one more than a trace holds, to show whether there was more.
+const limit = mostRows + 1
 
-// keyUnder matches a key that is $1, a slash and more. It is a range of an
-// index, since 0 follows the slash, and gives no meaning to % or _.
-const keyUnder = `key > $1 || '/' AND key < $1 || '0'`
-
-// leadSQL finds the correlation ids behind an idempotency key, a message id, or
-// a saga's history. Each is one lookup in an index.
-var leadSQL = []string{
-	`SELECT correlation_id FROM {idempotency} WHERE key = $1`,
-	`SELECT correlation_id FROM {dedup_marks} WHERE id = $1`,
-	`SELECT correlation_id FROM {outbox_held} WHERE id = $1`,
-	`SELECT correlation_id FROM {lag} WHERE id = $1`,
-	`SELECT correlation_id FROM {saga_history} WHERE saga_id = $1`,
-}
-
-// namesSaga is the ways in which an id names a saga, each with an index.
-var namesSaga = []string{
-	`id = $1`,
-	`key = $1 AND latest`, `key = $1 AND NOT latest`,
-	keyUnder + ` AND latest`, keyUnder + ` AND NOT latest`,
-}
-
-// The outbox has no index but its order, because every write pays for one. So a
-// trace reads it through, which takes long only while there is a backlog.
-const pendingLeadSQL = `SELECT correlation_id FROM {outbox} WHERE id = $1`
-
-// Trace tells the story behind an idempotency key, a correlation id, a message
+// Trace returns what happened to an idempotency key, a correlation id, a message
 // id, or a saga's id or key, or the part of that key before a slash. If the
 // tables keep nothing of it, the error matches onceward.ErrNotFound.
-func (d *Inspector) Trace(ctx context.Context, id string) (Trace, error) {
+func (in *Inspector) Trace(ctx context.Context, id string) (Trace, error) {
 	if err := check.Name("the id to trace", id, LongestID); err != nil {
 		return Trace{}, err
 	}
-	t := &tracer{Inspector: d, messages: map[string]*message{}}
+	t := &tracer{
+		Inspector: in, messages: map[string]*message{},
+		requestRows: idempotencydb.New(in.Core), outboxRows: outboxdb.New(in.Core), markRows: dedupdb.New(in.Core),
+		sagaRows: sagadb.New(in.Core), barrierRows: barrierdb.New(in.Core), lagRows: lagdb.New(in.Core),
+	}
 	if err := t.trace(ctx, id); err != nil {
 		return Trace{}, fmt.Errorf("trace %.80q: %w", id, err)
 	}
-	return t.story, nil
+	return t.result, nil
 }
 
-// tracer gathers one story.
+// tracer gathers one trace.
 type tracer struct {
 	*Inspector
-	story    Trace
+	requestRows *idempotencydb.Table
+	outboxRows  outboxdb.Table
+	markRows    dedupdb.Table
+	sagaRows    sagadb.Table
+	barrierRows barrierdb.Table
+	lagRows     lagdb.Table
+
+	result   Trace
 	messages map[string]*message
 	order    []*message
 	sagas    []string
 }
 
+// findCorrelations returns id, and the correlation ids behind it as an idempotency
+// key, a message id or a saga's name.
+func (t *tracer) findCorrelations(ctx context.Context, id string) (correlations []string, err error) {
+	correlations = []string{id}
+	follow := func() func(string) {
+		return capped(t, func(correlation string) { t.note(&correlations, correlation, mostCorrelations) })
+	}
+	// Each is one lookup in an index.
+	err = t.Core.QueryIndexed(ctx,
+		t.sagaRows.Named(id, limit, func(s sagadb.Named) {
+			t.note(&t.sagas, s.ID, mostSagas)
+			t.note(&correlations, s.CorrelationID, mostCorrelations)
+		}),
+		t.requestRows.Correlations(id, limit, follow()),
+		t.markRows.Correlations(id, limit, follow()),
+		t.outboxRows.HeldCorrelations(id, limit, follow()),
+		t.lagRows.Trace(id, limit, capped(t, func(m lagdb.Traced) { t.note(&correlations, m.CorrelationID, mostCorrelations) })),
+		t.sagaRows.Correlations(id, limit, follow()))
+	if err == nil && len(correlations) == 1 {
+		err = t.Core.Query(ctx, t.outboxRows.UntriedCorrelations(id, limit, follow()))
+	}
+	return correlations, err
+}
+
 func (t *tracer) trace(ctx context.Context, id string) error {
-	leads := []string{id}
-	follow := func(sql string) storage.Statement {
-		return t.rows(sql, id, func(row storage.Row) error {
-			var lead string
-			err := row.Scan(&lead)
-			t.note(&leads, lead, mostCorrelations)
-			return err
-		})
-	}
-	stmts := []storage.Statement{t.Core.UseIndexes()}
-	for _, condition := range namesSaga {
-		stmts = append(stmts, t.rows(`SELECT id, correlation_id FROM {sagas} WHERE `+condition, id, func(row storage.Row) error {
-			var saga, lead string
-			err := row.Scan(&saga, &lead)
-			t.note(&t.sagas, saga, mostSagas)
-			t.note(&leads, lead, mostCorrelations)
-			return err
-		}))
-	}
-	for _, sql := range leadSQL {
-		stmts = append(stmts, follow(sql))
-	}
-	if err := t.Core.Query(ctx, stmts...); err != nil {
+	correlations, err := t.findCorrelations(ctx, id)
+	if err != nil {
 		return err
 	}
-	if len(leads) == 1 {
-		if err := t.Core.Query(ctx, follow(pendingLeadSQL)); err != nil {
-			return err
-		}
-	}
-
-	if err := t.readPending(ctx, id, leads); err != nil {
+	// The untried come first, so that a message on the move is seen at least once.
+	if err := t.Core.Query(ctx, t.outboxRows.TraceUntried(id, correlations, limit, capped(t, t.addStored))); err != nil {
 		return err
 	}
 	// What was asked for is read by its own id, since it may have no correlation
-	// id, or one with more rows than a story holds.
-	stmts = []storage.Statement{
-		t.Core.UseIndexes(),
-		t.rows(heldSQL+`id = $1`, id, t.scanHeld),
-		t.rows(marksSQL+`id = $1`, id, t.scanMark),
-		t.rows(timedSQL+`id = $1`, id, t.scanTimed),
-		t.rows(sagaBarriersSQL, id, t.scanBarrier),
+	// id, or one with more rows than a trace holds.
+	ops := []storage.Op{
+		t.outboxRows.TraceHeld(id, limit, capped(t, t.addStored)),
+		t.markRows.Trace(id, limit, capped(t, t.addMark)),
+		t.lagRows.Trace(id, limit, capped(t, t.addTimed)),
+		t.barrierRows.TraceBySaga(id, limit, capped(t, t.tellBarrier)),
 	}
-	for _, lead := range leads {
-		stmts = append(stmts,
-			t.rows(requestsSQL, lead, t.scanRequest),
-			t.rows(heldSQL+`correlation_id = $1`, lead, t.scanHeld),
-			t.rows(marksSQL+`correlation_id = $1 AND correlation_id <> ''`, lead, t.scanMark),
-			t.rows(timedSQL+`correlation_id = $1 AND consumer_group = ''`, lead, t.scanTimed),
-			t.rows(barriersSQL, lead, t.scanBarrier),
-			t.rows(startedSagasSQL, lead, t.scanSagaID),
-			t.rows(touchedSagasSQL, lead, t.scanSagaID))
+	for _, correlation := range correlations {
+		ops = append(ops,
+			t.requestRows.TraceByCorrelation(correlation, limit, capped(t, t.tellRequest)),
+			t.outboxRows.TraceHeldByCorrelation(correlation, limit, capped(t, t.addStored)),
+			t.markRows.TraceByCorrelation(correlation, limit, capped(t, t.addMark)),
+			t.lagRows.TraceByCorrelation(correlation, limit, capped(t, t.addTimed)),
+			t.barrierRows.TraceByCorrelation(correlation, limit, capped(t, t.tellBarrier)),
+			t.sagaRows.StartedBy(correlation, limit, capped(t, t.addSaga)),
+			t.sagaRows.TouchedBy(correlation, limit, capped(t, t.addSaga)))
 	}
-	if err := t.Core.Query(ctx, stmts...); err != nil {
+	if err := t.Core.QueryIndexed(ctx, ops...); err != nil {
 		return err
 	}
 	if err := t.tellMessages(ctx); err != nil {
@@ -135,32 +124,26 @@ func (t *tracer) trace(ctx context.Context, id string) error {
 	if err := t.tellSagas(ctx); err != nil {
 		return err
 	}
-	if len(t.story.Entries) == 0 {
+	if len(t.result.Entries) == 0 {
 		return onceward.ErrNotFound
 	}
-	t.story.CorrelationIDs = slices.DeleteFunc(leads, func(lead string) bool {
-		return !slices.ContainsFunc(t.story.Entries, func(e Entry) bool { return e.CorrelationID == lead })
+	t.result.CorrelationIDs = slices.DeleteFunc(correlations, func(correlation string) bool {
+		return !slices.ContainsFunc(t.result.Entries, func(e Entry) bool { return e.CorrelationID == correlation })
 	})
-	t.story.sort()
+	t.result.sort()
 	return nil
 }
 
-// rows returns a statement that scans at most mostRows, and notes if there were more.
-func (t *tracer) rows(sql, arg string, scan func(storage.Row) error) storage.Statement {
-	return t.limited(storage.Statement{SQL: sql, Args: []any{arg}, Row: scan})
-}
-
-func (t *tracer) limited(s storage.Statement) storage.Statement {
-	scan, n := s.Row, 0
-	s.SQL += limitSQL
-	s.Row = func(row storage.Row) error {
+// capped returns each for one read. It takes at most mostRows, and notes if there were more.
+func capped[Row any](t *tracer, each func(Row)) func(Row) {
+	n := 0
+	return func(row Row) {
 		if n++; n > mostRows {
-			t.story.Truncated = true
-			return nil
+			t.result.Truncated = true
+		} else {
+			each(row)
 		}
-		return scan(row)
 	}
-	return s
 }
 
 // note adds a new value to a list of at most so many.
@@ -168,22 +151,17 @@ func (t *tracer) note(list *[]string, value string, most int) {
 	switch {
 	case value == "" || slices.Contains(*list, value):
 	case len(*list) == most:
-		t.story.Truncated = true
+		t.result.Truncated = true
 	default:
 		*list = append(*list, value)
 	}
 }
 
-func (t *tracer) tell(e Entry) { t.story.Entries = append(t.story.Entries, e) }
+func (t *tracer) tell(e Entry) { t.result.Entries = append(t.result.Entries, e) }
 
-const requestsSQL = `SELECT created_at, operation, state, key, scope, correlation_id,
-	CASE WHEN state = 'failed' THEN result END FROM {idempotency} WHERE correlation_id = $1`
-
-func (t *tracer) scanRequest(row storage.Row) error {
-	e := Entry{Kind: KindRequest}
-	var failure []byte
-	err := row.Scan(storage.Time(&e.At), &e.Name, &e.State, &e.Key, &e.Scope, &e.CorrelationID, &failure)
-	e.Error = storederr.Decode(failure).Error()
-	t.tell(e)
-	return err
+func (t *tracer) tellRequest(r idempotencydb.Traced) {
+	t.tell(Entry{
+		At: r.CreatedAt, Kind: KindRequest, Name: r.Operation, State: r.State, Error: storederr.Decode(r.Failure).Error(),
+		Key: r.Key, Scope: r.Scope, CorrelationID: r.CorrelationID,
+	})
 }

@@ -10,6 +10,9 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/ids"
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/dedupdb"
+	"github.com/onceward/onceward/internal/storage/lagdb"
+	"github.com/onceward/onceward/internal/storage/outboxdb"
 	"github.com/onceward/onceward/observe/lag"
 )
 
@@ -21,62 +24,31 @@ type message struct {
 	seq   int64 // its place in the outbox, or 0 once it has left
 }
 
-const (
-	pendingSQL = `SELECT id, topic, correlation_id, created_at, key, seq FROM {outbox} WHERE id = $2 OR correlation_id `
-	heldSQL    = `SELECT id, topic, correlation_id, created_at, key, seq, state, attempts, error, due_at FROM {outbox_held} WHERE `
-	timedSQL   = `SELECT id, topic, correlation_id FROM {lag} WHERE `
-	marksSQL   = `SELECT id, topic, correlation_id, marked_at, consumer_group, state, attempts, error FROM {dedup_marks} WHERE `
-	blockerSQL = `SELECT id FROM {outbox_held} WHERE key = $1 AND blocks`
-)
-
-var amongLeads = map[storage.Dialect]string{
-	storage.Postgres: `= ANY ($1::text[])`,
-	storage.SQLite:   `IN (SELECT value FROM json_each($1))`,
-}
-
-// scanMessage reads an id, a topic and a correlation id, and then the rest into more.
-func (t *tracer) scanMessage(row storage.Row, more ...any) (*message, error) {
-	e := Entry{Kind: KindMessage, State: "sent"}
-	err := row.Scan(append([]any{&e.MessageID, &e.Name, &e.CorrelationID}, more...)...)
-	if t.messages[e.MessageID] == nil {
-		t.messages[e.MessageID] = &message{Entry: e}
-		t.order = append(t.order, t.messages[e.MessageID])
+// add returns the message with an id, which is taken to have been sent until a row says otherwise.
+func (t *tracer) add(id, topic, correlationID string) *message {
+	if t.messages[id] == nil {
+		t.messages[id] = &message{Entry: Entry{Kind: KindMessage, Name: topic, State: "sent", MessageID: id, CorrelationID: correlationID}}
+		t.order = append(t.order, t.messages[id])
 	}
-	return t.messages[e.MessageID], err
+	return t.messages[id]
 }
 
-// readPending comes first, so that a message on the move is seen at least once.
-// The one that was asked for is never among those cut off.
-func (t *tracer) readPending(ctx context.Context, id string, leads []string) error {
-	sql := pendingSQL + amongLeads[t.Core.Dialect] + ` ORDER BY id <> $2, seq`
-	return t.Core.Query(ctx, t.limited(storage.Statement{SQL: sql, Args: []any{leads, id}, Row: func(row storage.Row) error {
-		var e message
-		m, err := t.scanMessage(row, storage.Time(&e.At), &e.Key, &e.seq)
-		m.At, m.Key, m.seq, m.State = e.At, e.Key, e.seq, "pending"
-		return err
-	}}))
+func (t *tracer) addStored(r outboxdb.Traced) {
+	m := t.add(r.ID, r.Topic, r.CorrelationID)
+	m.At, m.Key, m.seq, m.State = r.CreatedAt, r.Key, r.Seq, cmp.Or(r.State, "pending")
+	m.Attempts, m.Error, m.DueAt = r.Attempts, r.Error, r.DueAt
 }
 
-func (t *tracer) scanHeld(row storage.Row) error {
-	var e message
-	m, err := t.scanMessage(row, storage.Time(&e.At), &e.Key, &e.seq, &e.State, &e.Attempts, &e.Error, storage.Time(&e.DueAt))
-	m.At, m.Key, m.seq, m.State, m.Attempts, m.Error, m.DueAt = e.At, e.Key, e.seq, e.State, e.Attempts, e.Error, e.DueAt
-	return err
-}
+func (t *tracer) addTimed(r lagdb.Traced) { t.add(r.ID, r.Topic, r.CorrelationID) }
 
-func (t *tracer) scanTimed(row storage.Row) error {
-	_, err := t.scanMessage(row)
-	return err
-}
-
-func (t *tracer) scanMark(row storage.Row) error {
-	e := Entry{Kind: KindConsume}
-	m, err := t.scanMessage(row, storage.Time(&e.At), &e.Group, &e.State, &e.Attempts, &e.Error)
-	e.MessageID, e.Name, e.CorrelationID = m.MessageID, m.Name, m.CorrelationID
-	if !slices.ContainsFunc(m.marks, func(mark Entry) bool { return mark.Group == e.Group }) {
-		m.marks = append(m.marks, e)
+func (t *tracer) addMark(r dedupdb.Traced) {
+	m := t.add(r.ID, r.Topic, r.CorrelationID)
+	if !slices.ContainsFunc(m.marks, func(mark Entry) bool { return mark.Group == r.Group }) {
+		m.marks = append(m.marks, Entry{
+			At: r.MarkedAt, Kind: KindConsume, Name: m.Name, State: r.State, Error: r.Error, Attempts: r.Attempts,
+			MessageID: m.MessageID, Group: r.Group, CorrelationID: m.CorrelationID,
+		})
 	}
-	return err
 }
 
 func (t *tracer) tellMessages(ctx context.Context) error {
@@ -84,19 +56,17 @@ func (t *tracer) tellMessages(ctx context.Context) error {
 	slices.SortFunc(t.order, func(a, b *message) int {
 		return cmp.Or(cmp.Compare(a.seq, b.seq), cmp.Compare(a.MessageID, b.MessageID))
 	})
-	blockers := []storage.Statement{t.Core.UseIndexes()}
+	var blockers []storage.Op
 	for _, m := range t.order {
 		if m.State == "pending" && m.Key != "" {
-			blockers = append(blockers, t.rows(blockerSQL, m.Key, storage.Into(&m.HeldBy)))
+			blockers = append(blockers, t.outboxRows.Blockers(m.Key, limit, capped(t, func(id string) { m.HeldBy = id })))
 		}
 	}
-	if len(blockers) > 1 {
-		if err := t.Core.Query(ctx, blockers...); err != nil {
-			return err
-		}
+	if err := t.Core.QueryIndexed(ctx, blockers...); err != nil {
+		return err
 	}
 	for _, m := range t.order {
-		// Another process may allow longer ids, which must not fail the whole story.
+		// Another process may allow longer ids, which must not fail the whole trace.
 		timings, err := t.Lag.Timings(ctx, m.MessageID)
 		if err != nil && !errors.Is(err, onceward.ErrInvalid) {
 			return err
@@ -108,7 +78,7 @@ func (t *tracer) tellMessages(ctx context.Context) error {
 			m.At = m.guessTime()
 		}
 		t.tell(m.Entry)
-		t.story.Entries = append(t.story.Entries, m.marks...)
+		t.result.Entries = append(t.result.Entries, m.marks...)
 	}
 	return nil
 }

@@ -4,27 +4,19 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/codec/storederr"
+	"github.com/onceward/onceward/internal/storage/barrierdb"
+	"github.com/onceward/onceward/internal/storage/sagadb"
 )
 
-const (
-	startedSagasSQL = `SELECT id FROM {sagas} WHERE correlation_id = $1`
-	touchedSagasSQL = `SELECT saga_id FROM {saga_history} WHERE correlation_id = $1 AND correlation_id <> ''`
-	timeoutsSQL     = `SELECT fires_at, name, correlation_id FROM {saga_timeouts} WHERE saga_id = $1`
-)
-
-func (t *tracer) scanSagaID(row storage.Row) error {
-	var id string
-	err := row.Scan(&id)
-	t.note(&t.sagas, id, mostSagas)
-	return err
-}
+func (t *tracer) addSaga(id string) { t.note(&t.sagas, id, mostSagas) }
 
 func (t *tracer) tellSagas(ctx context.Context) error {
 	for _, id := range t.sagas {
-		// One that was pruned a moment ago is no part of the story.
+		// One that was pruned a moment ago is no part of the trace.
 		if err := t.tellSaga(ctx, id); err != nil && !errors.Is(err, onceward.ErrNotFound) {
 			return err
 		}
@@ -45,17 +37,25 @@ func (t *tracer) tellSaga(ctx context.Context, id string) error {
 	if err != nil {
 		return err
 	}
-	t.story.Truncated = t.story.Truncated || next != ""
+	t.result.Truncated = t.result.Truncated || next != ""
 	for _, e := range events {
 		t.tell(Entry{
 			At: e.At, Kind: KindStep, Name: e.Step, State: string(e.Kind), Error: e.Error, Took: e.Took,
 			MessageID: e.MessageID, SagaID: id, CorrelationID: cmp.Or(e.CorrelationID, s.CorrelationID),
 		})
 	}
-	return t.Core.Query(ctx, t.Core.UseIndexes(), t.rows(sagaBarriersSQL, id, t.scanBarrier), t.rows(timeoutsSQL, id, func(row storage.Row) error {
-		e := Entry{Kind: KindTimeout, State: "pending", SagaID: id}
-		err := row.Scan(storage.Time(&e.At), &e.Name, &e.CorrelationID)
-		t.tell(e)
-		return err
-	}))
+	return t.Core.QueryIndexed(ctx,
+		t.barrierRows.TraceBySaga(id, limit, capped(t, t.tellBarrier)),
+		t.sagaRows.TraceTimeouts(id, limit, capped(t, func(r sagadb.TracedTimeout) {
+			t.tell(Entry{At: r.FiresAt, Kind: KindTimeout, Name: r.Name, State: "pending", SagaID: id, CorrelationID: r.CorrelationID})
+		})))
+}
+
+func (t *tracer) tellBarrier(r barrierdb.Traced) {
+	if !slices.ContainsFunc(t.result.Entries, func(e Entry) bool { return e.Kind == KindBarrier && e.Name == r.Participant && e.Key == r.Key }) {
+		t.tell(Entry{
+			At: r.CreatedAt, Kind: KindBarrier, Name: r.Participant, State: r.State, Error: storederr.Decode(r.Refusal).Error(),
+			Key: r.Key, CorrelationID: r.CorrelationID,
+		})
+	}
 }

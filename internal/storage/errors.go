@@ -5,40 +5,19 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/storage/dialect"
+	"github.com/onceward/onceward/internal/storage/driver"
 	"github.com/onceward/onceward/internal/work/blame"
 )
 
 // These are exported, with their documentation, by package store.
 var (
-	ErrCommitUnknown = errors.New("the reply to COMMIT was lost, so the transaction may have committed")
+	ErrCommitUnknown = driver.ErrCommitUnknown
 	ErrNotMigrated   = errors.New("the database lacks Onceward's current tables: call DB.Migrate first")
 	ErrNewerSchema   = errors.New("the database was migrated by a newer release of Onceward, and this one cannot use it: upgrade this program")
 )
-
-// What a driver finds that the user's code has done to its transaction.
-var (
-	ErrTxEnded error = spoilt("the transaction had already ended, by a statement that failed or by a commit or a rollback inside it")
-	ErrTxBusy  error = spoilt("the transaction has rows that were not closed")
-)
-
-type spoilt string
-
-func (e spoilt) Error() string { return string(e) }
-
-type lostCommit struct{ cause error }
-
-func (e lostCommit) Error() string   { return ErrCommitUnknown.Error() + ": " + e.cause.Error() }
-func (e lostCommit) Unwrap() []error { return []error{ErrCommitUnknown, e.cause} }
-
-// BeforeCommit marks the failure of a statement that was to go with COMMIT.
-func BeforeCommit(err error) error { return beforeCommit{err} }
-
-type beforeCommit struct{ error }
-
-func (e beforeCommit) Unwrap() error { return e.error }
 
 // lostRace is a duplicate in one of the library's tables, which a transaction
 // sees if it is run again.
@@ -46,21 +25,48 @@ type lostRace struct{ error }
 
 func (e lostRace) Unwrap() error { return e.error }
 
+// Classify returns what err means.
+func (c *Core) Classify(err error) driver.Fault {
+	if err == nil {
+		return driver.NoFault
+	}
+	if errors.Is(err, driver.ErrTxEnded) || errors.Is(err, driver.ErrTxBusy) {
+		return driver.BrokenTx
+	}
+	if _, ok := errors.AsType[lostRace](err); ok {
+		return driver.Conflict
+	}
+	switch fault := c.conn.Classify(err); {
+	case fault != driver.NoFault && fault != driver.Disconnected:
+		return fault
+	// A driver cuts its own connection to stop a statement.
+	case errors.Is(err, context.Canceled):
+		return driver.Cancelled
+	case blame.IsTimeout(err):
+		return driver.TimedOut
+	default:
+		return fault
+	}
+}
+
+// IsConflict reports whether a transaction lost a race, and may succeed if it is run again.
+func (c *Core) IsConflict(err error) bool { return c.Classify(err) == driver.Conflict }
+
 // explain adds to the outcome of the library's own statements, in no
 // transaction of the user's, what the caller should make of it.
 func (c *Core) explain(ctx context.Context, err error) error {
 	if err == nil {
-		c.Witness.Answered()
+		c.Health.Answered()
 		return nil
 	}
 	fault, err := c.classifyIn(ctx, err)
-	if fault == Disconnected || fault == Shortage || fault == ReadOnly {
-		c.Witness.Failed()
+	if fault == driver.Disconnected || fault == driver.Shortage || fault == driver.ReadOnly {
+		c.Health.Failed()
 	}
 	switch {
-	case fault == MissingTable:
+	case fault == driver.MissingTable:
 		return fmt.Errorf("%w: %w", ErrNotMigrated, err)
-	case slices.Contains([]Fault{Disconnected, Shortage, ReadOnly, Exhausted, Expired, TimedOut}, fault), errors.Is(err, ErrCommitUnknown):
+	case slices.Contains([]driver.Fault{driver.Disconnected, driver.Shortage, driver.ReadOnly, driver.Exhausted, driver.Expired, driver.TimedOut}, fault), errors.Is(err, ErrCommitUnknown):
 		return onceward.Unavailable(err)
 	}
 	return err
@@ -73,35 +79,35 @@ func (c *Core) explainInTx(ctx context.Context, err error, atCommit bool) error 
 		return nil
 	}
 	fault, err := c.classifyIn(ctx, err)
-	_, early := errors.AsType[beforeCommit](err)
+	_, early := errors.AsType[driver.BeforeCommit](err)
 	own := early || !atCommit // COMMIT itself runs the user's deferred triggers
 	switch unknown := errors.Is(err, ErrCommitUnknown); {
-	case own && !unknown && (fault == Shortage || fault == Locked):
+	case own && !unknown && (fault == driver.Shortage || fault == driver.Locked):
 		return onceward.Unavailable(err) // whoever writes to that table meets the same
-	case unknown, slices.Contains([]Fault{Disconnected, ReadOnly, Stopped, Exhausted, Locked, TimedOut}, fault):
+	case unknown, slices.Contains([]driver.Fault{driver.Disconnected, driver.ReadOnly, driver.Stopped, driver.Exhausted, driver.Locked, driver.TimedOut}, fault):
 		return c.symptom(err, fault)
-	case fault == MissingTable:
+	case fault == driver.MissingTable:
 		return fmt.Errorf("%w: %w", ErrNotMigrated, err)
-	case fault == Duplicate && own && strings.Contains(err.Error(), "onceward_outbox_pkey"):
+	case fault == driver.Duplicate && own && c.Dialect.SequenceBehind(err):
 		return onceward.Unavailable(lostRace{fmt.Errorf("the sequence onceward_outbox_seq is behind its table: set it past the highest seq: %w", err)})
-	case fault == Duplicate && early:
+	case fault == driver.Duplicate && early:
 		return lostRace{err}
 	}
 	return err
 }
 
-func (c *Core) symptom(err error, fault Fault) error {
+func (c *Core) symptom(err error, fault driver.Fault) error {
 	return &blame.Symptom{
-		Err: err, Store: c.Witness,
-		MayHaveCommitted: errors.Is(err, ErrCommitUnknown), Shortage: fault == Shortage || fault == Exhausted,
+		Err: err, Store: c.Health,
+		MayHaveCommitted: errors.Is(err, ErrCommitUnknown), Shortage: fault == driver.Shortage || fault == driver.Exhausted,
 	}
 }
 
 // classifyIn adds ctx's error to that of a statement which ctx stopped. lib/pq
 // reports only the server's side of that.
-func (c *Core) classifyIn(ctx context.Context, err error) (Fault, error) {
+func (c *Core) classifyIn(ctx context.Context, err error) (driver.Fault, error) {
 	fault := c.Classify(err)
-	if fault == Stopped && ctx.Err() != nil {
+	if fault == driver.Stopped && ctx.Err() != nil {
 		return c.Classify(ctx.Err()), fmt.Errorf("%w: %w", ctx.Err(), err)
 	}
 	return fault, err
@@ -113,15 +119,19 @@ func (c *Core) explainRollback(err, rollback error) error {
 		return err
 	}
 	switch fault, found := c.Classify(err), c.Classify(rollback); {
-	case fault == Shortage, fault == Exhausted, fault == ReadOnly:
+	case fault == driver.Shortage, fault == driver.Exhausted, fault == driver.ReadOnly:
 		return c.symptom(err, fault)
-	case rollback == nil, errors.Is(err, rollback) && found == Spoilt:
+	case rollback == nil, errors.Is(err, rollback) && found == driver.BrokenTx:
 		return err
-	case found == Spoilt, found == Expired:
+	case found == driver.BrokenTx, found == driver.Expired:
 		return fmt.Errorf("%w (%w)", err, rollback)
-	case fault == NoFault, fault == Disconnected:
-		return c.symptom(fmt.Errorf("%w (the database connection was lost)", err), Disconnected)
+	case fault == driver.NoFault, fault == driver.Disconnected:
+		return c.symptom(fmt.Errorf("%w (the database connection was lost)", err), driver.Disconnected)
 	}
 	// The code's own statement explains the loss: it timed out, or came too late.
 	return err
 }
+
+// IsAnyConflict is Core.IsConflict for an error that may come from any database,
+// as that of work with no transaction of the library's does.
+func IsAnyConflict(err error) bool { return dialect.PostgresFault(err) == driver.Conflict }

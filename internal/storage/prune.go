@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/onceward/onceward/internal/storage/driver"
 	"github.com/onceward/onceward/internal/work/loop"
 )
 
@@ -18,7 +19,7 @@ func (c *Core) Prune(ctx context.Context, sql string, args ...any) (int64, error
 	for {
 		var n int64
 		began := time.Now()
-		err := c.Run(ctx, c.UseIndexes(), Statement{SQL: sql, Args: append([]any{pruneBatch}, args...), Affected: &n})
+		err := c.RunIndexed(ctx, driver.SQL(sql, append([]any{pruneBatch}, args...)...).Count(&n))
 		if err != nil {
 			return total, err
 		}
@@ -32,13 +33,13 @@ func (c *Core) Prune(ctx context.Context, sql string, args ...any) (int64, error
 	}
 }
 
-// KeepPruning calls Prune once a minute, and after Advance, until ctx ends.
-func (c *Core) KeepPruning(ctx context.Context, what, sql string, args ...any) {
+// KeepPruning calls prune once a minute, and after Advance, until ctx ends.
+func (c *Core) KeepPruning(ctx context.Context, what string, prune func(context.Context) (int64, error)) {
 	jumped := make(chan struct{}, 1)
 	c.jumps.Store(jumped, nil)
 	defer c.jumps.Delete(jumped)
 	loop.Every(ctx, time.Minute, jumped, c.Log, what, func(ctx context.Context) (bool, error) {
-		_, err := c.Prune(ctx, sql, args...)
+		_, err := prune(ctx)
 		return false, err
 	})
 }

@@ -14,7 +14,7 @@ func (c *Core) Retry(ctx context.Context, fn func() error) error {
 	backoff := onceward.Backoff{Initial: time.Millisecond, Max: 100 * time.Millisecond}
 	for try := 1; ; try++ {
 		err := fn()
-		if c.Classify(err) != Conflict || try == tries || !loop.Sleep(ctx, backoff.Delay(try)) {
+		if !c.IsConflict(err) || try == tries || !loop.Sleep(ctx, backoff.Delay(try)) {
 			return err
 		}
 	}

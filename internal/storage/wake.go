@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/storage/dialect"
 	"github.com/onceward/onceward/internal/work/loop"
 )
 
@@ -34,6 +35,7 @@ type wakes struct {
 }
 
 type notifier struct {
+	op      Op
 	running bool
 	wakes   int // since the last was sent
 	sent    time.Time
@@ -54,7 +56,8 @@ func (c *Core) wakeNow(subject string) {
 	w := &c.wakes
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if sole := w.signalLocked(subject); sole || c.Dialect != Postgres {
+	others, reachable := c.Dialect.(dialect.Notifier)
+	if sole := w.signalLocked(subject); sole || !reachable {
 		return
 	}
 	n := w.notifiers[subject]
@@ -62,16 +65,16 @@ func (c *Core) wakeNow(subject string) {
 		if w.notifiers == nil {
 			w.notifiers = map[string]*notifier{}
 		}
-		n = &notifier{}
+		n = &notifier{op: others.Notify(notifyChannel, c.Schema, subject)}
 		w.notifiers[subject] = n
 	}
 	n.wakes++
 	if !n.running {
-		c.scheduleLocked(subject, n)
+		c.scheduleLocked(n)
 	}
 }
 
-func (c *Core) scheduleLocked(subject string, n *notifier) {
+func (c *Core) scheduleLocked(n *notifier) {
 	n.running = true
 	time.AfterFunc(n.gap-time.Since(n.sent), func() {
 		c.wakes.mu.Lock()
@@ -83,7 +86,7 @@ func (c *Core) scheduleLocked(subject string, n *notifier) {
 
 		ctx, cancel := context.WithTimeout(context.Background(), notifyTimeout)
 		defer cancel()
-		err := c.Query(ctx, c.notify(subject))
+		err := c.Query(ctx, n.op)
 		if err != nil {
 			c.Log.Debug("onceward: other processes were not woken, and will poll", "error", err)
 		}
@@ -91,19 +94,9 @@ func (c *Core) scheduleLocked(subject string, n *notifier) {
 		c.wakes.mu.Lock()
 		defer c.wakes.mu.Unlock()
 		if n.running = false; n.wakes > 0 {
-			c.scheduleLocked(subject, n)
+			c.scheduleLocked(n)
 		}
 	})
-}
-
-// notify returns the statement that wakes other processes. Each listens under the
-// schema's name, and one that names none also under "", as the first release does.
-func (c *Core) notify(subject string) Statement {
-	sql := `SELECT pg_notify($1, $2)`
-	if c.Schema == "" {
-		sql += `, pg_notify($1, ` + FoundSchemaSQL + ` || $2)`
-	}
-	return Statement{SQL: sql, Args: []any{notifyChannel, c.Schema + "/" + subject}}
 }
 
 // signalLocked reports whether a watcher here does all of subject's work.
@@ -180,12 +173,16 @@ func (w *Watcher) Close() {
 }
 
 func (c *Core) listen(ctx context.Context) {
+	others, reachable := c.Dialect.(dialect.Notifier)
+	if !reachable {
+		return
+	}
 	backoff := onceward.Backoff{Initial: 100 * time.Millisecond, Max: 5 * time.Second}
 	for failures := 1; ; failures++ {
 		schema := c.Schema
 		err := c.conn.Listen(ctx, notifyChannel, func() {
 			if failures = 1; schema == "" {
-				_ = c.Query(ctx, Statement{SQL: `SELECT ` + FoundSchemaSQL, Row: Into(&schema)}) // or else polling finds their work
+				_ = c.Query(ctx, others.FindSchema(&schema)) // or else polling finds their work
 			}
 			c.wakes.signalAll() // for wakes sent while nobody listened
 		}, func(payload string) {

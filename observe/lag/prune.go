@@ -15,7 +15,7 @@ func (t *Table) Prune(ctx context.Context, retention time.Duration) (int64, erro
 	if retention <= 0 {
 		return 0, check.Invalid("lag: the retention is %v, and must be positive", retention)
 	}
-	n, err := t.core.Prune(ctx, pruneSQL, -retention.Microseconds())
+	n, err := t.rows.Prune(ctx, retention)
 	if err != nil {
 		return n, fmt.Errorf("lag: prune: %w", err)
 	}

@@ -139,7 +139,8 @@ func (r *Recorder) Run(ctx context.Context, table *Table) error {
 	}
 	var pruning sync.WaitGroup
 	defer pruning.Wait()
-	pruning.Go(func() { core.KeepPruning(ctx, "lag: pruning", pruneSQL, -r.cfg.Retention.Microseconds()) })
+	prune := func(ctx context.Context) (int64, error) { return table.rows.Prune(ctx, r.cfg.Retention) }
+	pruning.Go(func() { core.KeepPruning(ctx, "lag: pruning", prune) })
 
 	// Both count from the end of ctx, so the wait leaves time for the last write.
 	waiting, stopWaiting := loop.Grace(ctx, shutdownTimeout)

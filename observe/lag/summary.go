@@ -10,7 +10,8 @@ import (
 
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/compat"
-	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/lagdb"
+	"github.com/onceward/onceward/internal/storage/outboxdb"
 )
 
 // Summary is how the messages of one topic have fared with one consumer group.
@@ -57,23 +58,10 @@ func (t *Table) Summarize(ctx context.Context, window time.Duration) ([]Summary,
 		}
 		return topics[topic][group]
 	}
-	since := []any{-window.Microseconds()}
 	err := t.core.Query(ctx,
-		storage.Statement{SQL: t.sql.summarize, Args: since, Row: func(row storage.Row) error {
-			var topic, group string
-			var count, failed, micros int64
-			err := row.Scan(&topic, &group, &count, &failed, &micros)
-			stageOf(topic, group).add(count, failed, time.Duration(micros)*time.Microsecond)
-			return err
-		}},
-		t.core.UseIndexes(),
-		storage.Statement{SQL: untriedSQL, Args: since, Row: func(row storage.Row) error {
-			var topic string
-			var count int64
-			err := row.Scan(&topic, &count)
-			stageOf(topic, "").waiting += count
-			return err
-		}})
+		t.rows.Buckets(window, func(b lagdb.Bucket) { stageOf(b.Topic, b.Group).add(b.Count, b.Failed, b.Longest) }),
+		// An enqueue is not reported, since its transaction may roll back.
+		outboxdb.New(t.core).CountUntried(window, func(topic string, n int64) { stageOf(topic, "").waiting += n }))
 	if err != nil {
 		return nil, fmt.Errorf("lag: summarize: %w", err)
 	}

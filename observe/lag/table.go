@@ -8,6 +8,7 @@ import (
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/compat"
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/lagdb"
 	"github.com/onceward/onceward/store"
 )
 
@@ -15,13 +16,13 @@ import (
 // for concurrent use.
 type Table struct {
 	core *storage.Core
-	sql  *dialect
+	rows lagdb.Table
 }
 
 // NewTable returns the timings in db.
 func NewTable[Tx any](db *store.DB[Tx]) *Table {
 	core := (*storage.DB[Tx])(db).Core()
-	return &Table{core, dialects[core.Dialect]}
+	return &Table{core, lagdb.New(core)}
 }
 
 // Timing is one message's way to one consumer group. Its times are by the
@@ -51,20 +52,19 @@ func (t *Table) Timings(ctx context.Context, messageID string) (timings []Timing
 	if err := check.Name("message id", messageID, t.core.Limits.NameBytes); err != nil {
 		return nil, fmt.Errorf("lag: %w", err)
 	}
-	var published time.Time
-	err = t.core.Query(ctx, storage.Statement{SQL: timingsSQL, Args: []any{messageID}, Row: func(row storage.Row) error {
-		var v Timing
-		var took int64
-		err := row.Scan(&v.Group, &v.Topic, storage.Time(&v.CreatedAt), storage.Time(&v.ProcessedAt), storage.Time(&v.FailedAt), &took, &v.Error)
-		if v.Group == "" {
-			published, v.ProcessedAt, took = v.ProcessedAt, time.Time{}, 0
-		}
-		v.PublishedAt, v.Took = published, time.Duration(took)*time.Microsecond
-		timings = append(timings, v)
-		return err
-	}})
+	rows, err := t.rows.Timings(ctx, messageID)
 	if err != nil {
 		return nil, fmt.Errorf("lag: read timings: %w", err)
+	}
+	var published time.Time
+	for _, r := range rows {
+		if r.Group == "" {
+			published, r.DoneAt, r.Took = r.DoneAt, time.Time{}, 0
+		}
+		timings = append(timings, Timing{
+			Topic: r.Topic, Group: r.Group, CreatedAt: r.CreatedAt, PublishedAt: published, ProcessedAt: r.DoneAt,
+			Took: r.Took, FailedAt: r.FailedAt, Error: r.Error,
+		})
 	}
 	return timings, nil
 }

@@ -15,7 +15,7 @@ const (
 	listenTimeout = 3 * time.Second
 )
 
-func (d driver) Listen(ctx context.Context, channel string, ready func(), notify func(string)) error {
+func (d client) Listen(ctx context.Context, channel string, ready func(), notify func(string)) error {
 	setup, cancel := context.WithTimeout(ctx, listenTimeout)
 	defer cancel()
 	pooled, err := d.pool.Acquire(setup)

@@ -15,9 +15,10 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/onceward/onceward/internal/base/check"
-	"github.com/onceward/onceward/internal/open"
-	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/dialect"
+	"github.com/onceward/onceward/internal/storage/driver"
 	"github.com/onceward/onceward/store"
+	"github.com/onceward/onceward/store/internal/connect"
 )
 
 // New returns a DB on pool, which stays yours to close. It does not connect.
@@ -25,26 +26,24 @@ func New(pool *pgxpool.Pool, cfg store.Config) (*store.DB[pgx.Tx], error) {
 	if pool == nil {
 		return nil, check.Invalid("pgxstore: the pool is nil")
 	}
-	return open.DB[pgx.Tx](driver{pool}, cfg)
+	return connect.DB[pgx.Tx](client{pool}, dialect.Postgres, cfg)
 }
 
-type driver struct{ pool *pgxpool.Pool }
+type client struct{ pool *pgxpool.Pool }
 
-func (driver) Dialect() storage.Dialect { return storage.Postgres }
-
-func (driver) Classify(err error) storage.Fault {
-	fault := storage.PostgresFault(err)
-	if fault == storage.NoFault && (errors.Is(err, pgconn.ErrConnClosed) || pgconn.SafeToRetry(err)) {
-		return storage.Disconnected
+func (client) Classify(err error) driver.Fault {
+	fault := dialect.PostgresFault(err)
+	if fault == driver.NoFault && (errors.Is(err, pgconn.ErrConnClosed) || pgconn.SafeToRetry(err)) {
+		return driver.Disconnected
 	}
 	return fault
 }
 
-func (d driver) Query(ctx context.Context, stmts []storage.Statement) error {
+func (d client) Query(ctx context.Context, stmts []driver.Statement) error {
 	return d.pool.SendBatch(ctx, queue(&pgx.Batch{}, stmts)).Close()
 }
 
-func (d driver) Run(ctx context.Context, stmts []storage.Statement) error {
+func (d client) Run(ctx context.Context, stmts []driver.Statement) error {
 	conn, err := d.pool.Acquire(ctx)
 	if err != nil {
 		return err
@@ -54,7 +53,7 @@ func (d driver) Run(ctx context.Context, stmts []storage.Statement) error {
 	return commit(ctx, conn, queue(batch, stmts))
 }
 
-func (driver) Exec(ctx context.Context, tx pgx.Tx, stmts []storage.Statement) error {
+func (client) Exec(ctx context.Context, tx pgx.Tx, stmts []driver.Statement) error {
 	if tx == nil {
 		return check.Invalid("the transaction is nil")
 	}
@@ -70,7 +69,7 @@ func (driver) Exec(ctx context.Context, tx pgx.Tx, stmts []storage.Statement) er
 	return tx.SendBatch(ctx, queue(&pgx.Batch{}, stmts)).Close()
 }
 
-func queue(batch *pgx.Batch, stmts []storage.Statement) *pgx.Batch {
+func queue(batch *pgx.Batch, stmts []driver.Statement) *pgx.Batch {
 	for _, s := range stmts {
 		query := batch.Queue(s.SQL, s.Args...)
 		switch row, affected := s.Row, s.Affected; {

@@ -10,10 +10,11 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/dialect"
+	"github.com/onceward/onceward/internal/storage/driver"
 )
 
-func (d driver) Begin(ctx context.Context, first []storage.Statement) (storage.Session[pgx.Tx], error) {
+func (d client) Begin(ctx context.Context, first []driver.Statement) (driver.Session[pgx.Tx], error) {
 	conn, err := d.pool.Acquire(ctx)
 	if err != nil {
 		return nil, err
@@ -35,7 +36,7 @@ type session struct {
 
 func (s *session) Tx() pgx.Tx { return &s.tx }
 
-func (s *session) Commit(ctx context.Context, last []storage.Statement) error {
+func (s *session) Commit(ctx context.Context, last []driver.Statement) error {
 	err := s.tx.spoilt()
 	s.tx.close()
 	if err != nil {
@@ -76,9 +77,9 @@ func commit(ctx context.Context, conn *pgxpool.Conn, batch *pgx.Batch) error {
 	// The server skips what follows a failed statement. But class 08 can be a
 	// pooler's word that the server has gone, with its answers unsent.
 	case !*reached && refused && !strings.HasPrefix(refusal.Code, "08"):
-		return storage.BeforeCommit(err)
+		return driver.BeforeCommit{Cause: err}
 	}
-	return storage.PostgresCommitError(err)
+	return dialect.PostgresCommitError(err)
 }
 
 // answered returns a flag that is set once all that is now in batch has succeeded.
@@ -127,9 +128,9 @@ func (t *managedTx) spoilt() error {
 	switch {
 	case conn == nil, conn.IsClosed():
 	case conn.PgConn().IsBusy():
-		return storage.ErrTxBusy
+		return driver.ErrTxBusy
 	case conn.PgConn().TxStatus() == 'I':
-		return storage.ErrTxEnded
+		return driver.ErrTxEnded
 	}
 	return nil
 }

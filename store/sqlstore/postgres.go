@@ -9,13 +9,11 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/onceward/onceward/internal/storage"
-	"github.com/onceward/onceward/internal/storage/sqlstate"
+	"github.com/onceward/onceward/internal/storage/dialect"
+	"github.com/onceward/onceward/internal/storage/driver"
 )
 
 type postgres struct{}
-
-func (postgres) Dialect() storage.Dialect { return storage.Postgres }
 
 // unsent is the shape of pgx's errors that know whether a statement left the client.
 type unsent interface {
@@ -24,10 +22,10 @@ type unsent interface {
 }
 
 // Classify knows pgx's stdlib, lib/pq and bun's pgdriver.
-func (postgres) Classify(err error) storage.Fault {
-	fault := storage.PostgresFault(err)
-	if _, client := errors.AsType[unsent](err); client && fault == storage.NoFault {
-		return storage.Disconnected
+func (postgres) Classify(err error) driver.Fault {
+	fault := dialect.PostgresFault(err)
+	if _, own := errors.AsType[unsent](err); own && fault == driver.NoFault {
+		return driver.Disconnected
 	}
 	return fault
 }
@@ -55,10 +53,10 @@ func (t *postgresTx) reclaim(ctx context.Context, alone bool) error {
 	_, err := t.tx.ExecContext(ctx, "SAVEPOINT onceward_open; RELEASE SAVEPOINT onceward_open")
 	switch err = ended(ctx, err); {
 	case err == nil:
-	case sqlstate.Of(err) == "25P01":
-		return storage.ErrTxEnded
-	case alone && !errors.Is(err, storage.ErrTxEnded) && ctx.Err() == nil &&
-		(errors.Is(err, sqldriver.ErrBadConn) || postgres{}.Classify(err) == storage.NoFault):
+	case dialect.SQLState(err) == "25P01":
+		return driver.ErrTxEnded
+	case alone && !errors.Is(err, driver.ErrTxEnded) && ctx.Err() == nil &&
+		(errors.Is(err, sqldriver.ErrBadConn) || postgres{}.Classify(err) == driver.NoFault):
 		// The callback may have left rows open, which a commit closes first.
 		t.unchecked = err
 		return nil
@@ -68,25 +66,25 @@ func (t *postgresTx) reclaim(ctx context.Context, alone bool) error {
 
 func (t *postgresTx) commit(ctx context.Context) error {
 	err := t.tx.Commit()
-	client, fromPgx := errors.AsType[unsent](err)
+	failure, fromPgx := errors.AsType[unsent](err)
 	switch {
 	case err == nil, errors.Is(err, sql.ErrTxDone):
 		return ended(ctx, err)
-	case fromPgx && client.SafeToRetry(),
+	case fromPgx && failure.SafeToRetry(),
 		errors.Is(err, sqldriver.ErrBadConn) && errors.Is(t.unchecked, sqldriver.ErrBadConn):
 		return err // the connection had gone before
 	// pgx and lib/pq have no type for finding that the transaction had failed.
 	case strings.Contains(err.Error(), "resulted in rollback"), strings.Contains(err.Error(), "in a failed transaction"):
 		return err
 	}
-	return storage.PostgresCommitError(err)
+	return dialect.PostgresCommitError(err)
 }
 
 func (t *postgresTx) Rollback(ctx context.Context) error {
 	err := t.tx.Rollback()
 	// lib/pq refuses to roll back outside a transaction.
 	if err != nil && strings.Contains(err.Error(), "unexpected transaction status idle") {
-		return storage.ErrTxEnded
+		return driver.ErrTxEnded
 	}
 	return ended(ctx, err)
 }

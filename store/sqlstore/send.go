@@ -4,7 +4,7 @@ import (
 	"context"
 	"database/sql"
 
-	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/driver"
 )
 
 // querier is a pool or a transaction.
@@ -13,7 +13,7 @@ type querier interface {
 	QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error)
 }
 
-func (d driver) send(ctx context.Context, q querier, stmts []storage.Statement) error {
+func (d client) send(ctx context.Context, q querier, stmts []driver.Statement) error {
 	for _, s := range stmts {
 		args := make([]any, len(s.Args))
 		for i, value := range s.Args {
@@ -35,7 +35,7 @@ func (d driver) send(ctx context.Context, q querier, stmts []storage.Statement) 
 	return nil
 }
 
-func exec(ctx context.Context, q querier, s storage.Statement) (int64, error) {
+func exec(ctx context.Context, q querier, s driver.Statement) (int64, error) {
 	result, err := q.ExecContext(ctx, s.SQL, s.Args...)
 	if err != nil || s.Affected == nil {
 		return 0, err
@@ -43,7 +43,7 @@ func exec(ctx context.Context, q querier, s storage.Statement) (int64, error) {
 	return result.RowsAffected()
 }
 
-func query(ctx context.Context, q querier, s storage.Statement) (n int64, err error) {
+func query(ctx context.Context, q querier, s driver.Statement) (n int64, err error) {
 	rows, err := q.QueryContext(ctx, s.SQL, s.Args...)
 	if err != nil {
 		return 0, err

@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/driver"
 )
 
 // SQLiteDSN returns the name under which modernc.org/sqlite or mattn/go-sqlite3
@@ -30,8 +30,6 @@ type sqlite struct {
 	turn chan struct{}
 }
 
-func (sqlite) Dialect() storage.Dialect { return storage.SQLite }
-
 // checkOpen relies on BEGIN failing inside a transaction.
 func (sqlite) checkOpen(ctx context.Context, tx *sql.Tx) error {
 	_, err := tx.ExecContext(ctx, "BEGIN")
@@ -39,7 +37,7 @@ func (sqlite) checkOpen(ctx context.Context, tx *sql.Tx) error {
 	case err == nil:
 		// Or the caller's commit would succeed, without its earlier work.
 		_, err = tx.ExecContext(context.WithoutCancel(ctx), "ROLLBACK")
-		return errors.Join(storage.ErrTxEnded, err)
+		return errors.Join(driver.ErrTxEnded, err)
 	case strings.Contains(err.Error(), "within a transaction"):
 		return nil
 	}

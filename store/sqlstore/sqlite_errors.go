@@ -5,7 +5,7 @@ import (
 	"reflect"
 	"strings"
 
-	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/driver"
 )
 
 // SQLite's primary result codes.
@@ -18,18 +18,18 @@ const (
 
 // Classify knows modernc.org/sqlite and mattn/go-sqlite3, and the usual words of
 // SQLite itself in any other driver's errors.
-func (sqlite) Classify(err error) storage.Fault {
+func (sqlite) Classify(err error) driver.Fault {
 	switch code, text := sqliteCode(err), err.Error(); {
 	case isBusy(err), code == sqliteIOErr, code == sqliteFull, code == sqliteCantOpen:
-		return storage.Shortage
+		return driver.Shortage
 	case strings.Contains(text, "no such table: onceward_"):
-		return storage.MissingTable
+		return driver.MissingTable
 	case strings.Contains(text, "UNIQUE constraint failed"):
-		return storage.Duplicate
+		return driver.Duplicate
 	case code != 0:
-		return storage.Rejected
+		return driver.Rejected
 	}
-	return storage.NoFault
+	return driver.NoFault
 }
 
 // isBusy reports whether another connection holds the write lock. SQLite gives

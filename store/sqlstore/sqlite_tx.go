@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/driver"
 	"github.com/onceward/onceward/internal/work/loop"
 )
 
@@ -116,7 +116,7 @@ func (t *sqliteTx) reclaim(ctx context.Context, _ bool) error {
 	switch {
 	case err == nil:
 	case strings.Contains(err.Error(), "no such savepoint"):
-		return storage.ErrTxEnded
+		return driver.ErrTxEnded
 	case strings.Contains(err.Error(), "statements in progress"):
 		// The savepoint is there, and the commit closes the callback's rows.
 	default:
@@ -136,7 +136,7 @@ func (t *sqliteTx) Rollback(ctx context.Context) error {
 	defer t.end()
 	err := t.tx.Rollback()
 	if err != nil && strings.Contains(err.Error(), "no transaction is active") {
-		return storage.ErrTxEnded
+		return driver.ErrTxEnded
 	}
 	return ended(ctx, err)
 }

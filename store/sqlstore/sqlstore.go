@@ -14,15 +14,16 @@ import (
 	"fmt"
 
 	"github.com/onceward/onceward/internal/base/check"
-	"github.com/onceward/onceward/internal/open"
-	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/dialect"
+	"github.com/onceward/onceward/internal/storage/driver"
 	"github.com/onceward/onceward/store"
+	"github.com/onceward/onceward/store/internal/connect"
 )
 
 // Postgres returns a DB on a PostgreSQL pool, which stays yours to close. It
 // does not connect.
 func Postgres(pool *sql.DB, cfg store.Config) (*store.DB[*sql.Tx], error) {
-	return newDB(pool, postgres{}, cfg)
+	return newDB(pool, postgres{}, dialect.Postgres, cfg)
 }
 
 // SQLite returns a DB on a SQLite file, best opened with [SQLiteDSN]. The pool
@@ -36,34 +37,32 @@ func Postgres(pool *sql.DB, cfg store.Config) (*store.DB[*sql.Tx], error) {
 // statements from committing one by one. A wrapper around the driver hides the
 // hook, unless its connections have a method Raw that returns the driver's.
 func SQLite(pool *sql.DB, cfg store.Config) (*store.DB[*sql.Tx], error) {
-	return newDB(pool, sqlite{turn: make(chan struct{}, 1)}, cfg)
+	return newDB(pool, sqlite{turn: make(chan struct{}, 1)}, dialect.SQLite, cfg)
 }
 
-func newDB(pool *sql.DB, d dialect, cfg store.Config) (*store.DB[*sql.Tx], error) {
+func newDB(pool *sql.DB, d database, kind dialect.Dialect, cfg store.Config) (*store.DB[*sql.Tx], error) {
 	if pool == nil {
 		return nil, check.Invalid("sqlstore: the pool is nil")
 	}
-	return open.DB[*sql.Tx](driver{pool: pool, dialect: d}, cfg)
+	return connect.DB[*sql.Tx](client{pool: pool, database: d}, kind, cfg)
 }
 
-// dialect is what differs between databases under database/sql.
-type dialect interface {
-	Dialect() storage.Dialect
-
-	Classify(err error) storage.Fault
+// database is what differs between databases under database/sql.
+type database interface {
+	Classify(err error) driver.Fault
 
 	// begin starts a transaction that will write. A lent one is to be given to
 	// the user's code.
 	begin(ctx context.Context, pool *sql.DB, level sql.IsolationLevel, lent bool) (transaction, error)
 
-	// checkOpen returns storage.ErrTxEnded if the database has ended tx by itself.
+	// checkOpen returns driver.ErrTxEnded if the database has ended tx by itself.
 	checkOpen(ctx context.Context, tx *sql.Tx) error
 
 	// arg returns a statement's argument as the database takes it.
 	arg(value any) any
 }
 
-// transaction is one that a dialect began. It is ended once.
+// transaction is one that a database began. It is ended once.
 type transaction interface {
 	Tx() *sql.Tx
 
@@ -75,16 +74,16 @@ type transaction interface {
 	Rollback(ctx context.Context) error
 }
 
-type driver struct {
-	dialect
+type client struct {
+	database
 	pool *sql.DB
 }
 
-func (driver) Listen(context.Context, string, func(), func(string)) error {
+func (client) Listen(context.Context, string, func(), func(string)) error {
 	return errors.ErrUnsupported
 }
 
-func (d driver) Query(ctx context.Context, stmts []storage.Statement) error {
+func (d client) Query(ctx context.Context, stmts []driver.Statement) error {
 	if len(stmts) == 1 {
 		return d.send(ctx, d.pool, stmts)
 	}
@@ -96,7 +95,7 @@ func (d driver) Query(ctx context.Context, stmts []storage.Statement) error {
 	return d.send(ctx, tx, stmts)
 }
 
-func (d driver) Run(ctx context.Context, stmts []storage.Statement) error {
+func (d client) Run(ctx context.Context, stmts []driver.Statement) error {
 	t, err := d.begin(ctx, d.pool, sql.LevelReadCommitted, false)
 	if err != nil {
 		return err
@@ -104,7 +103,7 @@ func (d driver) Run(ctx context.Context, stmts []storage.Statement) error {
 	return d.finish(ctx, t, stmts)
 }
 
-func (d driver) Begin(ctx context.Context, first []storage.Statement) (storage.Session[*sql.Tx], error) {
+func (d client) Begin(ctx context.Context, first []driver.Statement) (driver.Session[*sql.Tx], error) {
 	t, err := d.begin(ctx, d.pool, sql.LevelDefault, true)
 	if err != nil {
 		return nil, err
@@ -116,7 +115,7 @@ func (d driver) Begin(ctx context.Context, first []storage.Statement) (storage.S
 	return session{t, d}, nil
 }
 
-func (d driver) Exec(ctx context.Context, tx *sql.Tx, stmts []storage.Statement) error {
+func (d client) Exec(ctx context.Context, tx *sql.Tx, stmts []driver.Statement) error {
 	if tx == nil {
 		return check.Invalid("the transaction is nil")
 	}
@@ -127,10 +126,10 @@ func (d driver) Exec(ctx context.Context, tx *sql.Tx, stmts []storage.Statement)
 }
 
 // finish runs last in t and commits, or else rolls back.
-func (d driver) finish(ctx context.Context, t transaction, last []storage.Statement) error {
+func (d client) finish(ctx context.Context, t transaction, last []driver.Statement) error {
 	if err := d.send(ctx, t.Tx(), last); err != nil {
 		_ = t.Rollback(ctx) // err says more
-		return storage.BeforeCommit(err)
+		return driver.BeforeCommit{Cause: err}
 	}
 	// From a commit, the context's error would not say whether it was sent.
 	if err := ctx.Err(); err != nil {
@@ -142,22 +141,22 @@ func (d driver) finish(ctx context.Context, t transaction, last []storage.Statem
 
 type session struct {
 	transaction
-	driver driver
+	client client
 }
 
-func (s session) Commit(ctx context.Context, last []storage.Statement) error {
+func (s session) Commit(ctx context.Context, last []driver.Statement) error {
 	if err := s.reclaim(ctx, len(last) == 0); err != nil {
 		_ = s.Rollback(ctx) // err says more
 		return err
 	}
-	return s.driver.finish(ctx, s.transaction, last)
+	return s.client.finish(ctx, s.transaction, last)
 }
 
 // ended returns what sql.ErrTxDone means for a transaction begun in ctx, which
 // database/sql rolls back when that ends. Other errors pass through.
 func ended(ctx context.Context, err error) error {
 	if errors.Is(err, sql.ErrTxDone) {
-		return cmp.Or(ctx.Err(), fmt.Errorf("%w: %w", storage.ErrTxEnded, err))
+		return cmp.Or(ctx.Err(), fmt.Errorf("%w: %w", driver.ErrTxEnded, err))
 	}
 	return err
 }

@@ -1,5 +1,5 @@
-// Package dedupdb defines what a consumer group remembers of a message, and keeps
-// it in SQL. It is internal so that the contract of a store can grow.
+// Package dedupdb owns the tables of consumers' marks and dead letters, and says
+// what any store of them does.
 package dedupdb
 
 import (
@@ -95,9 +95,9 @@ type Backend interface {
 	// done, and puts it off by delay unless it has been parked again.
 	Replayed(ctx context.Context, group, id string, delay time.Duration) error
 
-	// Attend calls work, and does the store's upkeep until that returns. work
+	// Maintain calls work, and does the store's upkeep until that returns. work
 	// looks for replays when wake is signalled, and at least once in poll.
-	Attend(ctx context.Context, work func(wake <-chan struct{}, poll time.Duration)) error
+	Maintain(ctx context.Context, work func(wake <-chan struct{}, poll time.Duration)) error
 }
 
 // PageBytes ends a page of dead letters early, to bound its memory.

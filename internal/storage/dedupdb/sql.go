@@ -15,8 +15,6 @@ const (
 	markSQL = insertMark + markValues + `'done', 1)` + overwrite + `attempts = m.attempts + 1
 		WHERE` + open + `AND m.due_at <= {now} RETURNING attempts - 1`
 
-	markNewSQL = insertMark + `, due_at` + markValues + `$6, $7, {after $8})` + onConflict + `NOTHING RETURNING id`
-
 	claimSQL = insertMark + `, owner, due_at` + markValues + `'running', 0, $6, {after $7})` + overwrite + `attempts = m.attempts
 		WHERE` + open + `AND (m.due_at <= {now} OR m.owner = excluded.owner) RETURNING attempts`
 

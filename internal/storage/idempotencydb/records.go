@@ -1,5 +1,5 @@
-// Package idempotencydb defines an idempotency record, and what a store of leased
-// records does. It is internal so that the contract can grow.
+// Package idempotencydb owns the table of idempotency records, and says what any
+// store of leased records does.
 package idempotencydb
 
 import (
@@ -51,8 +51,8 @@ type Backend interface {
 	// Release frees r's key if its owner is still running under it.
 	Release(ctx context.Context, r Record) error
 
-	// Tidy may delete some expired records. It is called after a completion.
-	Tidy(ctx context.Context)
+	// Sweep may delete some expired records. It is called after a completion.
+	Sweep(ctx context.Context)
 }
 
 // Store is a backend and its settings. idempotency.LeaseStore is defined as

@@ -1,7 +1,7 @@
 // Package migrate creates and upgrades the library's tables.
 //
 // A migration is a file NNN_name.sql in each dialect's folder, with the macros
-// of storage.Core.Expand. A semicolon at the end of a line ends a statement. A
+// of dialect.Expand. A semicolon at the end of a line ends a statement. A
 // released migration is never edited.
 //
 // Each one records compatible_from: a release whose own last migration is at
@@ -19,6 +19,8 @@ import (
 	"strings"
 
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/dialect"
+	"github.com/onceward/onceward/internal/storage/driver"
 )
 
 //go:embed postgres sqlite
@@ -32,8 +34,8 @@ type migration struct {
 
 // load returns a dialect's migrations in order. The files are embedded, so an
 // error here is a fault in the build, which any test finds.
-func load(dialect storage.Dialect) []migration {
-	paths, _ := fs.Glob(files, string(dialect)+"/*.sql")
+func load(d dialect.Dialect) []migration {
+	paths, _ := fs.Glob(files, d.Name()+"/*.sql")
 	all := make([]migration, len(paths))
 	for i, file := range paths {
 		text, _ := files.ReadFile(file)
@@ -64,26 +66,13 @@ func Up[Tx any](ctx context.Context, db *storage.DB[Tx]) error {
 		return v.Err()
 	}
 
-	var first []storage.Statement
 	hasSchema := true
-	if c.Dialect == storage.Postgres {
-		first = []storage.Statement{
-			// A snapshot from before the lock would miss the winner's work.
-			{SQL: `SET TRANSACTION ISOLATION LEVEL READ COMMITTED`},
-			// The second is the same lock for a process that finds the schema by its search path.
-			{SQL: `SELECT pg_advisory_xact_lock(hashtextextended('onceward migrate ' || $1::text, 0))`, Args: []any{c.Schema}},
-			{SQL: `SELECT pg_advisory_xact_lock(hashtextextended('onceward migrate ' || coalesce(nullif($1::text, ''), ` + storage.FoundSchemaSQL + `), 0))`, Args: []any{c.Schema}},
-			{
-				SQL:  `SELECT $1::text = '' OR EXISTS (SELECT FROM pg_namespace WHERE nspname = $1::text)`,
-				Args: []any{c.Schema}, Row: storage.Into(&hasSchema),
-			},
-		}
-	}
+	first := setupFor(c).lock(c.Schema, &hasSchema)
 	return db.Transact(ctx, first, func(ctx context.Context, t *storage.Txn[Tx]) error {
 		// One at a time: a pipeline is prepared before any of it has run.
 		run := func(statements ...string) error {
 			for _, sql := range statements {
-				if err := db.Exec(ctx, t.Tx, storage.Statement{SQL: sql}); err != nil {
+				if err := db.Exec(ctx, t.Tx, driver.SQL(sql)); err != nil {
 					return err
 				}
 			}
@@ -91,7 +80,11 @@ func Up[Tx any](ctx context.Context, db *storage.DB[Tx]) error {
 		}
 		// A search path may find the table in a later schema than it would create it in.
 		if v.Current == 0 {
-			if err := run(prelude(c, !hasSchema)...); err != nil {
+			missing := c.Schema
+			if hasSchema {
+				missing = ""
+			}
+			if err := run(setupFor(c).prelude(missing)...); err != nil {
 				return err
 			}
 		}
@@ -110,17 +103,17 @@ func Up[Tx any](ctx context.Context, db *storage.DB[Tx]) error {
 	})
 }
 
-var versionTable = map[storage.Dialect]string{
-	storage.Postgres: `CREATE TABLE IF NOT EXISTS {migrations} (version integer PRIMARY KEY, compatible_from integer NOT NULL, applied_at timestamptz NOT NULL)`,
-	storage.SQLite:   `CREATE TABLE IF NOT EXISTS {migrations} (version INTEGER PRIMARY KEY, compatible_from INTEGER NOT NULL, applied_at INTEGER NOT NULL) STRICT`,
+// setup is what a dialect does ahead of the migrations.
+type setup interface {
+	// lock has migrating processes take turns, and reads whether the schema exists.
+	lock(schema string, hasSchema *bool) driver.Op
+
+	// prelude returns the statements that create the table of versions, and before
+	// that the schema, if one is given.
+	prelude(schema string) []string
 }
 
-func prelude(c *storage.Core, createSchema bool) []string {
-	if createSchema {
-		return []string{`CREATE SCHEMA IF NOT EXISTS "` + c.Schema + `"`, versionTable[c.Dialect]}
-	}
-	return []string{versionTable[c.Dialect]}
-}
+func setupFor(c *storage.Core) setup { return dialect.Choose[setup](c.Dialect, postgres{}, sqlite{}) }
 
 // Script returns the migrations after a version as SQL, with no BEGIN or COMMIT.
 func Script(c *storage.Core, after int) string {
@@ -131,7 +124,7 @@ func Script(c *storage.Core, after int) string {
 		}
 	}
 	if after <= 0 {
-		write(prelude(c, c.Schema != ""))
+		write(setupFor(c).prelude(c.Schema))
 	}
 	for _, m := range load(c.Dialect) {
 		if m.version > after {

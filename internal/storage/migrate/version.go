@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/driver"
 )
 
 // Version is where a database's tables stand.
@@ -26,11 +27,8 @@ func Read(ctx context.Context, c *storage.Core) (Version, error) {
 	return v, nil
 }
 
-func (v *Version) read() storage.Statement {
-	return storage.Statement{
-		SQL: `SELECT coalesce(max(version), 0), coalesce(max(compatible_from), 0) FROM {migrations}`,
-		Row: storage.Into(&v.Current, &v.compatibleFrom),
-	}
+func (v *Version) read() driver.Op {
+	return driver.SQL(`SELECT coalesce(max(version), 0), coalesce(max(compatible_from), 0) FROM {migrations}`).Into(&v.Current, &v.compatibleFrom)
 }
 
 // Err says why this release cannot run on the tables, or returns nil.

@@ -1,5 +1,3 @@
-// Package outboxdb turns messages into outbox statements. It stands apart from
-// package outbox so that other packages can send them with their own COMMIT.
 package outboxdb
 
 import (
@@ -7,35 +5,28 @@ import (
 	"context"
 	"fmt"
 	"hash/crc32"
-	"slices"
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/ids"
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/codec/envelope"
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/driver"
 )
-
-// Subject is what relays watch.
-const Subject = "outbox"
-
-// Shards is the number of parts into which relays divide the outbox. A key's
-// shard is stored, so neither this nor the hash can change.
-const Shards = 64
 
 // Batch is messages that are checked and ready to write.
 type Batch struct {
 	// Messages have their ids and origins filled in.
 	Messages []onceward.Message
 
-	core *storage.Core
-	ends []func(onceward.Result)
+	table Table
+	ends  []func(onceward.Result)
 }
 
 // Prepare checks msgs, and fills in their ids and origins. Unless it fails,
-// call Done once the statements have run. The zero Batch has nothing to do.
-func Prepare(ctx context.Context, core *storage.Core, msgs []onceward.Message) (Batch, error) {
-	b := Batch{Messages: make([]onceward.Message, len(msgs)), core: core}
+// call Done once the batch has been written. The zero Batch has nothing to do.
+func (t Table) Prepare(ctx context.Context, msgs []onceward.Message) (Batch, error) {
+	b, core := Batch{Messages: make([]onceward.Message, len(msgs)), table: t}, t.core
 	origin := onceward.OriginFrom(ctx)
 	for i, m := range msgs {
 		if m.ID == "" {
@@ -74,81 +65,36 @@ func (b Batch) Done(ctx context.Context, err error) {
 		end(result)
 	}
 	if len(b.Messages) > 0 {
-		b.core.Wake(ctx, Subject)
+		b.table.core.Wake(ctx, Subject)
 	}
+}
+
+// Insert writes the messages, in order.
+func (b Batch) Insert() storage.Op {
+	if len(b.Messages) == 0 {
+		return nil
+	}
+	return b.table.sql.insert(b.Messages)
+}
+
+// InsertAfter is s, a plain INSERT, and then Insert. A dialect may make them one statement.
+func (b Batch) InsertAfter(s driver.Statement) storage.Op {
+	if len(b.Messages) == 0 {
+		return s
+	}
+	return b.table.sql.insertAfter(s, b.Messages)
 }
 
 const (
-	insert    = `INSERT INTO {outbox} (created_at, shard, id, topic, key, correlation_id, envelope, payload) `
-	insertOne = insert + `VALUES ({now}, $1, $2, $3, $4, $5, $6, $7)`
-
-	// Rows are numbered in the order in which unnest yields them.
-	insertMany = insert + `SELECT {now}, * FROM unnest($1::bigint[], $2::text[], $3::text[], $4::text[], $5::text[], $6::bytea[], $7::bytea[])`
-
-	// statementBytes keeps a statement far below PostgreSQL's limit of 1 GB.
-	statementBytes = 16 << 20
+	insertInto = `INSERT INTO {outbox} (` + stored + `) `
+	insertSQL  = insertInto + `VALUES ({now}, $1, $2, $3, $4, $5, $6, $7)`
 )
 
-// Statements returns the inserts, which keep the messages' order.
-func (b Batch) Statements() []storage.Statement {
-	var stmts []storage.Statement
-	if len(b.Messages) == 1 || b.core != nil && b.core.Dialect != storage.Postgres {
-		for _, m := range b.Messages {
-			stmts = append(stmts, storage.Statement{SQL: insertOne, Args: Columns(m)})
-		}
-		return stmts
-	}
-	for rest := b.Messages; len(rest) > 0; {
-		var (
-			shards                         []int64
-			id, topics, keys, correlations []string
-			envelopes, payloads            [][]byte
-		)
-		for size := 0; len(rest) > 0 && size < statementBytes; rest = rest[1:] {
-			m := rest[0]
-			packed := envelope.Pack(m.Headers, m.Origin)
-			shards, id, topics = append(shards, shard(m)), append(id, m.ID), append(topics, m.Topic)
-			keys, correlations = append(keys, m.Key), append(correlations, m.Origin.CorrelationID)
-			envelopes, payloads = append(envelopes, packed), append(payloads, payload(m))
-			size += len(packed) + len(m.Payload) + 128
-		}
-		stmts = append(stmts, storage.Statement{SQL: insertMany, Args: []any{shards, id, topics, keys, correlations, envelopes, payloads}})
-	}
-	return stmts
-}
-
-// Joined returns sql, a plain INSERT with so many arguments, with the insert of
-// one message joined to it, for Batch.After.
-func Joined(sql string, args int) string {
-	var values string
-	for i := range len(Columns(onceward.Message{})) {
-		values += fmt.Sprintf(", $%d", args+i+1)
-	}
-	return `WITH sent AS (` + insert + `VALUES ({now}` + values + `)) ` + sql
-}
-
-// After returns s, and then the batch's statements. On PostgreSQL a single
-// message goes in s's joined form instead, which saves a statement.
-func (b Batch) After(s storage.Statement, joined string) []storage.Statement {
-	if len(b.Messages) != 1 || b.core.Dialect != storage.Postgres {
-		return append([]storage.Statement{s}, b.Statements()...)
-	}
-	s.SQL, s.Args = joined, slices.Concat(s.Args, Columns(b.Messages[0]))
-	return []storage.Statement{s}
-}
-
-// Columns returns m's shard, id, topic, key, correlation id, envelope and payload.
-func Columns(m onceward.Message) []any {
-	return []any{shard(m), m.ID, m.Topic, m.Key, m.Origin.CorrelationID, envelope.Pack(m.Headers, m.Origin), payload(m)}
+// columns returns the arguments of insertSQL.
+func columns(m onceward.Message) []any {
+	return []any{shard(m), m.ID, m.Topic, m.Key, m.Origin.CorrelationID, envelope.Pack(m.Headers, m.Origin), driver.NotNull(m.Payload)}
 }
 
 func shard(m onceward.Message) int64 {
 	return int64(crc32.ChecksumIEEE([]byte(cmp.Or(m.Key, m.ID))) % Shards)
-}
-
-func payload(m onceward.Message) []byte {
-	if m.Payload == nil {
-		return []byte{} // nil would be NULL
-	}
-	return m.Payload
 }

@@ -8,23 +8,23 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/stretchr/testify/require"
 
-	"github.com/onceward/onceward/internal/open"
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/driver"
 	"github.com/onceward/onceward/store"
 )
 
-// Tx is a real transaction of any driver. Its SQL may use the engine's macros.
+// Tx is a real transaction of any driver. Its SQL may use storage's macros.
 type Tx struct {
 	// Native is the driver's own transaction: a pgx.Tx or a *sql.Tx.
 	Native any
 
 	core *storage.Core
-	exec func(context.Context, []storage.Statement) error
+	exec func(context.Context, []driver.Statement) error
 }
 
 // Exec runs a statement.
 func (tx Tx) Exec(ctx context.Context, sql string, args ...any) error {
-	return tx.exec(ctx, []storage.Statement{{SQL: tx.core.Expand(sql), Args: args}})
+	return tx.exec(ctx, []driver.Statement{{SQL: tx.core.Expand(sql), Args: args}})
 }
 
 // Raw runs a statement as the user's code would, with none of the library's checks.
@@ -41,7 +41,7 @@ func (tx Tx) Raw(ctx context.Context, statement string) (err error) {
 
 // Get runs a query and scans its one column into dest, if it has a row.
 func (tx Tx) Get(ctx context.Context, dest any, sql string, args ...any) error {
-	return tx.exec(ctx, []storage.Statement{{SQL: tx.core.Expand(sql), Args: args, Row: storage.Into(dest)}})
+	return tx.exec(ctx, []driver.Statement{driver.SQL(tx.core.Expand(sql), args...).Into(dest)})
 }
 
 // OwnTx is a transaction that the test must end.
@@ -61,12 +61,13 @@ func (e sqlEnder) Commit(context.Context) error   { return e.tx.Commit() }
 func (e sqlEnder) Rollback(context.Context) error { return e.tx.Rollback() }
 
 // erase fills in db with a store that passes everything to native's driver.
-func erase[N any](t testing.TB, db *DB, native *store.DB[N], cfg store.Config, begin func(context.Context) (N, ender, error)) {
+func erase[N any](t testing.TB, db *DB, native *store.DB[N], begin func(context.Context) (N, ender, error)) {
 	t.Helper()
-	d := erased[N]{Driver: (*storage.DB[N])(native).Driver(), db: db}
-	var err error
-	db.Store, err = open.DB[Tx](d, cfg)
+	inner := (*storage.DB[N])(native)
+	d := erased[N]{Driver: inner.Driver(), db: db}
+	outer, err := storage.New[Tx](d, inner.Core().Config)
 	require.NoError(t, err)
+	db.Store = (*store.DB[Tx])(outer)
 	db.Begin = func(t testing.TB) OwnTx {
 		t.Helper()
 		tx, end, err := begin(context.Background())
@@ -77,17 +78,17 @@ func erase[N any](t testing.TB, db *DB, native *store.DB[N], cfg store.Config, b
 }
 
 type erased[N any] struct {
-	storage.Driver[N]
+	driver.Driver[N]
 	db *DB
 }
 
 func (d erased[N]) wrap(tx N) Tx {
-	return Tx{Native: tx, core: d.db.Core(), exec: func(ctx context.Context, stmts []storage.Statement) error {
+	return Tx{Native: tx, core: d.db.Core(), exec: func(ctx context.Context, stmts []driver.Statement) error {
 		return d.Driver.Exec(ctx, tx, stmts)
 	}}
 }
 
-func (d erased[N]) Begin(ctx context.Context, first []storage.Statement) (storage.Session[Tx], error) {
+func (d erased[N]) Begin(ctx context.Context, first []driver.Statement) (driver.Session[Tx], error) {
 	s, err := d.Driver.Begin(ctx, first)
 	if err != nil {
 		return nil, err
@@ -95,12 +96,12 @@ func (d erased[N]) Begin(ctx context.Context, first []storage.Statement) (storag
 	return erasedSession[N]{s, d.wrap(s.Tx())}, nil
 }
 
-func (erased[N]) Exec(ctx context.Context, tx Tx, stmts []storage.Statement) error {
+func (erased[N]) Exec(ctx context.Context, tx Tx, stmts []driver.Statement) error {
 	return tx.exec(ctx, stmts)
 }
 
 type erasedSession[N any] struct {
-	storage.Session[N]
+	driver.Session[N]
 	tx Tx
 }
 

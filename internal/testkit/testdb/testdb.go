@@ -17,6 +17,7 @@ import (
 	_ "modernc.org/sqlite" // the embedded store
 
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/driver"
 	"github.com/onceward/onceward/internal/testkit/testenv"
 	"github.com/onceward/onceward/store"
 	"github.com/onceward/onceward/store/pgxstore"
@@ -187,7 +188,7 @@ func (db *DB) Reopen(t testing.TB, cfg store.Config) *DB {
 		t.Cleanup(pool.Close)
 		native, err := pgxstore.New(pool, cfg)
 		require.NoError(t, err)
-		erase(t, out, native, cfg, func(ctx context.Context) (pgx.Tx, ender, error) {
+		erase(t, out, native, func(ctx context.Context) (pgx.Tx, ender, error) {
 			tx, err := pool.Begin(ctx)
 			return tx, tx, err
 		})
@@ -200,7 +201,7 @@ func (db *DB) Reopen(t testing.TB, cfg store.Config) *DB {
 	t.Cleanup(func() { require.NoError(t, pool.Close()) })
 	native, err := newStore(pool, cfg)
 	require.NoError(t, err)
-	erase(t, out, native, cfg, func(ctx context.Context) (*sql.Tx, ender, error) {
+	erase(t, out, native, func(ctx context.Context) (*sql.Tx, ender, error) {
 		tx, err := pool.BeginTx(ctx, nil)
 		return tx, sqlEnder{tx}, err
 	})
@@ -248,14 +249,14 @@ func (db *DB) Postgres() bool { return db.Backend.Driver != "sqlite" }
 // "CREATE TABLE {orders} (id text)", which keeps them in its schema.
 func (db *DB) Exec(t testing.TB, sql string, args ...any) {
 	t.Helper()
-	require.NoError(t, db.Core().Run(context.Background(), storage.Statement{SQL: sql, Args: args}))
+	require.NoError(t, db.Core().Run(context.Background(), driver.Statement{SQL: sql, Args: args}))
 }
 
 // Column returns the values of a query with one column.
 func Column[T any](t testing.TB, db *DB, sql string, args ...any) []T {
 	t.Helper()
 	var values []T
-	require.NoError(t, db.Core().Query(context.Background(), storage.Statement{SQL: sql, Args: args, Row: func(r storage.Row) error {
+	require.NoError(t, db.Core().Query(context.Background(), driver.Statement{SQL: sql, Args: args, Row: func(r driver.Row) error {
 		var v T
 		err := r.Scan(&v)
 		values = append(values, v)

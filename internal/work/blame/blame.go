@@ -7,7 +7,7 @@
 //  3. An outage is something that others see too. Work that alone keeps losing
 //     its connection, while the store serves the rest, is failing.
 //
-// Drivers classify their errors, and the engine turns those that it cannot
+// Drivers classify their errors, and storage turns those that it cannot
 // explain into a [Symptom].
 package blame
 
@@ -68,7 +68,7 @@ type Try struct {
 	Overrun Overrun
 
 	// Store is the database whose transaction the code ran in, if any.
-	Store *Witness
+	Store *Health
 }
 
 // Finding is a try's cause, and its error as it should be reported.

@@ -32,7 +32,7 @@ type streak struct {
 }
 
 // extend counts a symptom, and returns the length of its streak.
-func (s *streaks) extend(work string, store *Witness) int {
+func (s *streaks) extend(work string, store *Health) int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	defer func() { s.size.Store(int64(len(s.byWork))) }()

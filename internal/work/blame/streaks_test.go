@@ -12,7 +12,7 @@ import (
 func TestStreaksAreBoundedAndMakeRoomOnceStale(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var s streaks
-		store := NewWitness(nil)
+		store := NewHealth(nil)
 		for i := range mostStreaks + 10 {
 			s.extend(fmt.Sprint(i), store)
 		}
