@@ -74,9 +74,9 @@ func (c *Console) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	// Every route is one segment deep, with its ids in the query. So a relative
 	// link means the same on each page, and no router cleans an id's slashes.
 	name := strings.TrimPrefix(r.URL.Path, "/")
-	if order, ok := c.order(name); ok {
+	if action, ok := c.action(name); ok {
 		if allow(w, r, http.MethodPost) {
-			c.obey(w, r, name, order)
+			c.perform(w, r, name, action)
 		}
 		return
 	}

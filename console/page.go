@@ -28,10 +28,10 @@ type page struct {
 	Now     time.Time // by the database's clock
 	Changes bool
 
-	// Notice confirms the order that led here.
+	// Notice confirms the action that led here.
 	Notice string
 
-	// Moving says that work on the page is under way. After an order, such a
+	// Moving says that work on the page is under way. After an action, such a
 	// page loads again until it has settled.
 	Moving bool
 
@@ -110,8 +110,8 @@ func (c *Console) show(w http.ResponseWriter, r *http.Request, route string) {
 		return
 	}
 	p := &page{Route: route, Params: r.URL.Query(), Changes: c.cfg.AllowChanges}
-	if order, ok := c.order(p.Params.Get("did")); ok {
-		p.Notice = order.notice
+	if action, ok := c.action(p.Params.Get("did")); ok {
+		p.Notice = action.notice
 	}
 	p.Params.Del("did")
 

@@ -28,7 +28,7 @@ type Config struct {
 	Exchange string
 
 	// Timeout is how long the broker may take to accept a connection or to
-	// confirm a message before the link is given up. The default is 15 seconds.
+	// confirm a message before the connection is given up. The default is 15 seconds.
 	Timeout time.Duration
 
 	// TLS configures an amqps:// connection. The default trusts the system's
@@ -57,14 +57,14 @@ type Broker struct {
 	inFlight chan struct{} // a semaphore for publishes
 	alone    chan struct{} // a semaphore for publishes on a channel of their own
 
-	mu   sync.Mutex
-	link *link
+	mu         sync.Mutex
+	publishing *publishConn
 }
 
 var errClosed = errors.New("the Broker is closed")
 
 // New returns the broker at an amqp:// or amqps:// URL. It connects on first
-// use, and again whenever the link is lost, so the server need not be up yet.
+// use, and again whenever the connection is lost, so the server need not be up yet.
 func New(url string, cfg Config) (*Broker, error) {
 	cfg.Exchange = cmp.Or(cfg.Exchange, "onceward")
 	err := cmp.Or(

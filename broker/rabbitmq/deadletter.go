@@ -84,7 +84,7 @@ func (q *Queue) takeDead(ctx context.Context, id string, take func(*amqp.Deliver
 
 // scanDead visits dead letters, oldest first. AMQP cannot browse, so those that
 // stay are held unacknowledged and given back at the end, or by the server if
-// the link breaks.
+// the connection breaks.
 func (q *Queue) scanDead(ctx context.Context, visit func(*amqp.Delivery) (remove, more bool, err error)) error {
 	return q.wrap(q.broker.withChannel(ctx, func(ch *amqp.Channel) error {
 		var held int

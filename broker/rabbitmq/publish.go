@@ -48,39 +48,39 @@ func (b *Broker) send(ctx context.Context, out outgoing) error {
 		return err
 	}
 	defer func() { <-b.inFlight }()
-	l, err := b.connected(ctx)
+	pc, err := b.connected(ctx)
 	if err != nil {
 		return err
 	}
 	// Properties that overflow their one frame would cost everyone the connection.
-	if frame := l.conn.Config.FrameSize; frame > 0 {
+	if frame := pc.conn.Config.FrameSize; frame > 0 {
 		if err := check.Size("the AMQP header frame", headerFrameSize(out.Publishing), frame); err != nil {
 			return onceward.Permanent(err)
 		}
 	}
-	err = l.sharedPipe().publish(ctx, out, b.cfg.Timeout)
+	err = pc.sharedChannel().publish(ctx, out, b.cfg.Timeout)
 	if _, refused := errors.AsType[refusedError](err); refused {
-		return b.sendAlone(ctx, l, out)
+		return b.sendAlone(ctx, pc, out)
 	}
 	return err
 }
 
 // sendAlone repeats a publish on a channel of its own. When the server closes
 // a channel it does not say over which message, and this is how to find out.
-func (b *Broker) sendAlone(ctx context.Context, l *link, out outgoing) error {
+func (b *Broker) sendAlone(ctx context.Context, pc *publishConn, out outgoing) error {
 	if err := acquire(ctx, b.alone); err != nil {
 		return err
 	}
-	p := l.openPipe()
-	err := p.publish(ctx, out, b.cfg.Timeout)
+	cc := pc.openConfirmChannel()
+	err := cc.publish(ctx, out, b.cfg.Timeout)
 	go func() {
-		p.close()
+		cc.close()
 		<-b.alone
 	}()
 
 	refused, ok := errors.AsType[refusedError](err)
 	if ok && !blamesMessage(refused.reply) {
-		l.fail(err) // the next link declares the exchange again
+		pc.fail(err) // the next connection declares the exchange again
 		return onceward.Unavailable(err)
 	}
 	return err

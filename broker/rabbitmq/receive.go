@@ -29,7 +29,7 @@ func (s *subscription) receive(running, work context.Context, d *amqp.Delivery) 
 		end(onceward.Result{Outcome: onceward.OutcomeDone})
 		return true
 	}
-	// During a shutdown or after a lost link, the failure may be of our making.
+	// During a shutdown or after a lost connection, the failure may be of our making.
 	if running.Err() != nil || work.Err() != nil {
 		end(onceward.Result{Outcome: onceward.OutcomeDeferred, Err: err})
 		return false

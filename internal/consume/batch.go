@@ -60,21 +60,21 @@ func (b *batcher[Tx]) submit(ctx context.Context, d *delivery) result {
 	if d.refusal != nil || ctx.Err() != nil {
 		return b.inSlot(ctx, d, b.try)
 	}
-	c := &call{delivery: d, ctx: ctx, turn: make(chan order, 1), giveUp: time.Now().Add(d.patience(ctx))}
+	c := &call{delivery: d, ctx: ctx, turn: make(chan instruction, 1), giveUp: time.Now().Add(d.patience(ctx))}
 	b.queue.join(c)
 	for {
-		o, err := b.queue.await(c)
+		next, err := b.queue.await(c)
 		switch {
 		case err != nil:
 			return b.putOff(err)
-		case o.action == giveUp:
+		case next.action == giveUp:
 			return b.putOff(errBusy)
-		case o.action == lead:
+		case next.action == lead:
 			b.lead(c)
-		case o.action == goAlone:
+		case next.action == goAlone:
 			return b.inSlot(ctx, d, b.try)
 		default:
-			return o.result
+			return next.result
 		}
 	}
 }
@@ -82,22 +82,22 @@ func (b *batcher[Tx]) submit(ctx context.Context, d *delivery) result {
 // lead runs the batch that begins with leader.
 func (b *batcher[Tx]) lead(leader *call) {
 	batch := b.queue.take(leader, b.cfg.BatchSize)
-	orders := make([]order, len(batch))
-	for i := range orders {
-		orders[i].action = requeue
+	instructions := make([]instruction, len(batch))
+	for i := range instructions {
+		instructions[i].action = requeue
 	}
 	// Deferred, so that the queue moves on even if the handler ends its goroutine.
 	finished, passed := false, false
 	defer func() {
 		if !finished {
-			orders[0].action = finish
+			instructions[0].action = finish
 		}
-		b.queue.release(batch, orders, passed, b.putOff)
+		b.queue.release(batch, instructions, passed, b.putOff)
 	}()
 
 	r := b.inSlot(leader.ctx, leader.delivery, func(context.Context, *delivery) result {
 		if len(batch) > 1 {
-			return b.commit(batch, orders, func() {
+			return b.commit(batch, instructions, func() {
 				if !passed && leader.part == nil && !b.serial.Load() {
 					passed = true
 					b.queue.pass()
@@ -116,21 +116,21 @@ func (b *batcher[Tx]) lead(leader *call) {
 		return r
 	})
 	if r.outcome != "" {
-		for i := range orders {
+		for i := range instructions {
 			// The end of the leader's context is no reason to send the others away.
-			if orders[i].action == requeue && (i == 0 || leader.ctx.Err() == nil || r.settled()) {
-				orders[i] = order{result: r}
+			if instructions[i].action == requeue && (i == 0 || leader.ctx.Err() == nil || r.settled()) {
+				instructions[i] = instruction{result: r}
 			}
 		}
 	}
 	finished = true
 }
 
-// commit applies a batch in one transaction. It gives orders to the calls that
+// commit applies a batch in one transaction. It gives instructions to the calls that
 // had a mark already, and returns the result that the rest share, or the zero
 // result if they must be tried again in smaller batches. It calls handling as the
 // handler is about to run.
-func (b *batcher[Tx]) commit(batch []*call, orders []order, handling func()) result {
+func (b *batcher[Tx]) commit(batch []*call, instructions []instruction, handling func()) result {
 	ctx, cancel := batchContext(batch)
 	defer cancel()
 	all := make([]dedupdb.Mark, len(batch))
@@ -152,7 +152,7 @@ func (b *batcher[Tx]) commit(batch []*call, orders []order, handling func()) res
 		won := make(map[string]bool, len(batch))
 		first := b.table.MarkNew(all, dedupdb.Done, func(id string) { won[id] = true })
 		return b.db.Transact(ctx, first, func(ctx context.Context, t *storage.Txn[Tx]) (err error) {
-			if err := b.sortOut(ctx, t.Tx, batch, orders, won); err != nil {
+			if err := b.triage(ctx, t.Tx, batch, instructions, won); err != nil {
 				return err
 			}
 			if endTurn, err = b.awaitTurn(ctx); err != nil {
@@ -193,11 +193,11 @@ func (b *batcher[Tx]) commit(batch []*call, orders []order, handling func()) res
 // anyBatch names batches to the judge. No message has an empty id.
 const anyBatch = ""
 
-// sortOut gives orders to the calls whose marks were not won.
-func (b *batcher[Tx]) sortOut(ctx context.Context, tx Tx, batch []*call, orders []order, won map[string]bool) error {
+// triage gives instructions to the calls whose marks were not won.
+func (b *batcher[Tx]) triage(ctx context.Context, tx Tx, batch []*call, instructions []instruction, won map[string]bool) error {
 	var missed []string
 	for i, c := range batch {
-		if orders[i] = (order{action: requeue}); !won[c.mark.ID] {
+		if instructions[i] = (instruction{action: requeue}); !won[c.mark.ID] {
 			missed = append(missed, c.mark.ID)
 		}
 	}
@@ -210,9 +210,9 @@ func (b *batcher[Tx]) sortOut(ctx context.Context, tx Tx, batch []*call, orders 
 	}
 	for i, c := range batch {
 		if final[c.mark.ID] {
-			orders[i] = order{result: result{outcome: onceward.OutcomeDuplicate}}
+			instructions[i] = instruction{result: result{outcome: onceward.OutcomeDuplicate}}
 		} else if !won[c.mark.ID] {
-			orders[i] = order{action: goAlone}
+			instructions[i] = instruction{action: goAlone}
 		}
 	}
 	return nil

@@ -13,16 +13,16 @@ type call struct {
 	ctx    context.Context
 	giveUp time.Time // if it is still waiting for its first batch
 
-	// turn receives one order for each stay in the queue.
-	turn chan order
+	// turn receives one instruction for each stay in the queue.
+	turn chan instruction
 
 	// part is the first call of the piece of a split batch that this one is
 	// in, or nil if it has not been in a batch.
 	part *call
 }
 
-// order tells a call what to do next.
-type order struct {
+// instruction tells a call what to do next.
+type instruction struct {
 	action action
 	result result // for finish
 }
@@ -58,7 +58,7 @@ func (q *queue) join(c *call) {
 		return
 	}
 	q.led = true
-	c.turn <- order{action: lead}
+	c.turn <- instruction{action: lead}
 }
 
 // watchLocked has dismiss called by at. One timer serves the whole queue.
@@ -87,23 +87,23 @@ func (q *queue) dismiss() {
 		case c.giveUp.After(now):
 			q.watchLocked(c.giveUp)
 		default:
-			c.turn <- order{action: giveUp}
+			c.turn <- instruction{action: giveUp}
 			return true
 		}
 		return false
 	})
 }
 
-// await returns c's next order, or an error once it has left the queue. A call
+// await returns c's next instruction, or an error once it has left the queue. A call
 // that is in a running batch stays to the end, which its context hastens.
-func (q *queue) await(c *call) (order, error) {
+func (q *queue) await(c *call) (instruction, error) {
 	select {
-	case o := <-c.turn:
-		return o, nil
+	case next := <-c.turn:
+		return next, nil
 	case <-c.ctx.Done():
 	}
 	if q.leave(c) {
-		return order{}, c.ctx.Err()
+		return instruction{}, c.ctx.Err()
 	}
 	return <-c.turn, nil
 }
@@ -138,19 +138,19 @@ func (q *queue) take(leader *call, size int) []*call {
 	return batch
 }
 
-// release gives each call of a batch its order, and passes the lead on unless
+// release gives each call of a batch its instruction, and passes the lead on unless
 // the batch has done so. Calls that go back in the queue keep their places at
 // its front, in two pieces.
-func (q *queue) release(batch []*call, orders []order, passed bool, putOff func(error) result) {
+func (q *queue) release(batch []*call, instructions []instruction, passed bool, putOff func(error) result) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	var again []*call
 	for i, c := range batch {
 		switch {
-		case orders[i].action != requeue:
-			c.turn <- orders[i]
+		case instructions[i].action != requeue:
+			c.turn <- instructions[i]
 		case c.ctx.Err() != nil:
-			c.turn <- order{result: putOff(c.ctx.Err())}
+			c.turn <- instruction{result: putOff(c.ctx.Err())}
 		default:
 			again = append(again, c)
 		}
@@ -175,7 +175,7 @@ func (q *queue) pass() {
 
 func (q *queue) passLocked() {
 	if q.led = len(q.waiting) > 0; q.led {
-		q.waiting[0].turn <- order{action: lead}
+		q.waiting[0].turn <- instruction{action: lead}
 		q.waiting = slices.Delete(q.waiting, 0, 1)
 	}
 }

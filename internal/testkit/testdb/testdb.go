@@ -239,7 +239,7 @@ func (db *DB) poolConfig(t testing.TB) *pgxpool.Config {
 	return config
 }
 
-// Core returns the store's engine, for its clock and for SQL with macros.
+// Core returns the store's storage, for its clock and for SQL with macros.
 func (db *DB) Core() *storage.Core { return (*storage.DB[Tx])(db.Store).Core() }
 
 // Postgres reports whether the database is PostgreSQL.

@@ -7,33 +7,33 @@ import (
 	"strings"
 )
 
-// order is a change that an operator can ask for.
-type order struct {
-	carryOut func(ctx context.Context, group, id string) error
-	notice   string
+// action is a change that an operator can ask for.
+type action struct {
+	run    func(ctx context.Context, group, id string) error
+	notice string
 }
 
-func (c *Console) order(name string) (o order, ok bool) {
+func (c *Console) action(name string) (a action, ok bool) {
 	switch name {
 	case "replay":
-		o = order{c.inspector.DeadLetters.Replay, "The message will be tried again, as soon as its relay or consumer is running."}
+		a = action{c.inspector.DeadLetters.Replay, "The message will be tried again, as soon as its relay or consumer is running."}
 	case "discard":
-		o = order{c.inspector.DeadLetters.Discard, "The message was discarded."}
+		a = action{c.inspector.DeadLetters.Discard, "The message was discarded."}
 	case "resume":
-		o = order{ofSaga(c.inspector.Sagas.Resume), "The saga was resumed. A worker takes it up where it stopped."}
+		a = action{ofSaga(c.inspector.Sagas.Resume), "The saga was resumed. A worker takes it up where it stopped."}
 	case "cancel":
-		o = order{ofSaga(c.inspector.Sagas.Cancel), "The saga was asked to stop."}
+		a = action{ofSaga(c.inspector.Sagas.Cancel), "The saga was asked to stop."}
 	}
-	return o, o.carryOut != nil
+	return a, a.run != nil
 }
 
 func ofSaga(change func(ctx context.Context, id string) error) func(context.Context, string, string) error {
 	return func(ctx context.Context, _, id string) error { return change(ctx, id) }
 }
 
-// obey carries out an order, and sends the browser back to where it came from.
+// perform carries out an action, and sends the browser back to where it came from.
 // The arguments are in the query, since a form's fields change an id's line ends.
-func (c *Console) obey(w http.ResponseWriter, r *http.Request, name string, o order) {
+func (c *Console) perform(w http.ResponseWriter, r *http.Request, name string, a action) {
 	if !c.cfg.AllowChanges {
 		http.Error(w, "This console is read-only.", http.StatusForbidden)
 		return
@@ -41,7 +41,7 @@ func (c *Console) obey(w http.ResponseWriter, r *http.Request, name string, o or
 	params := r.URL.Query()
 	group, id := params.Get("group"), params.Get("id")
 	back := ownPage(params.Get("back"))
-	if err := o.carryOut(r.Context(), group, id); err != nil {
+	if err := a.run(r.Context(), group, id); err != nil {
 		c.fail(w, r, err, back.Here())
 		return
 	}

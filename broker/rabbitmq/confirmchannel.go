@@ -13,9 +13,9 @@ import (
 	"github.com/onceward/onceward"
 )
 
-// pipe is a channel in confirm mode, with any number of publishes in flight.
-type pipe struct {
-	link *link
+// confirmChannel is a channel in confirm mode, with any number of publishes in flight.
+type confirmChannel struct {
+	publishing *publishConn
 
 	ready   chan struct{} // closed once ch and returns are set
 	ch      *amqp.Channel
@@ -38,62 +38,62 @@ func (e refusedError) Unwrap() error { return e.reply }
 var errNacked = errors.New("the broker rejected the message: a queue is full or failing")
 
 // openPipe returns at once, so that callers can stop waiting when they must.
-func (l *link) openPipe() *pipe {
-	p := &pipe{link: l, ready: make(chan struct{}), closed: make(chan struct{}), returned: map[string]bool{}}
+func (pc *publishConn) openConfirmChannel() *confirmChannel {
+	cc := &confirmChannel{publishing: pc, ready: make(chan struct{}), closed: make(chan struct{}), returned: map[string]bool{}}
 	go func() {
-		defer close(p.closed)
-		ch, err := l.conn.Channel()
+		defer close(cc.closed)
+		ch, err := pc.conn.Channel()
 		if err == nil {
 			err = ch.Confirm(false)
 		}
 		if err != nil {
-			l.fail(fmt.Errorf("open a channel: %w", err))
+			pc.fail(fmt.Errorf("open a channel: %w", err))
 			return
 		}
-		p.ch, p.returns = ch, ch.NotifyReturn(make(chan amqp.Return, 2*maxInFlight))
+		cc.ch, cc.returns = ch, ch.NotifyReturn(make(chan amqp.Return, 2*maxInFlight))
 		closes := ch.NotifyClose(make(chan *amqp.Error, 1))
-		close(p.ready)
-		if reason := <-closes; l.conn.IsClosed() {
-			l.fail(linkLost(reason))
+		close(cc.ready)
+		if reason := <-closes; pc.conn.IsClosed() {
+			pc.fail(linkLost(reason))
 		} else {
-			p.refusal = reason
+			cc.refusal = reason
 		}
 	}()
-	return p
+	return cc
 }
 
-func (p *pipe) isClosed() bool {
+func (cc *confirmChannel) isClosed() bool {
 	select {
-	case <-p.closed:
+	case <-cc.closed:
 		return true
 	default:
 		return false
 	}
 }
 
-func (p *pipe) close() {
+func (cc *confirmChannel) close() {
 	select {
-	case <-p.ready:
-		_ = p.ch.Close()
-	case <-p.closed:
+	case <-cc.ready:
+		_ = cc.ch.Close()
+	case <-cc.closed:
 	}
 }
 
 // publish sends out, and waits for the server's verdict on it.
-func (p *pipe) publish(ctx context.Context, out outgoing, timeout time.Duration) error {
+func (cc *confirmChannel) publish(ctx context.Context, out outgoing, timeout time.Duration) error {
 	timer := time.NewTimer(timeout)
 	defer timer.Stop()
-	w := waiter{ctx: ctx, link: p.link, flowing: p.link.flow(), overdue: timer.C}
-	if err := w.receive(p.ready); err != nil {
+	w := waiter{ctx: ctx, publishing: cc.publishing, flowing: cc.publishing.flow(), overdue: timer.C}
+	if err := w.receive(cc.ready); err != nil {
 		return err
 	}
 
 	// A return carries no delivery tag, and message ids can repeat.
-	tag := p.track()
-	defer p.forget(tag)
+	tag := cc.track()
+	defer cc.forget(tag)
 	out.Headers[headerPublish] = tag
 
-	confirm, err := p.write(w, out)
+	confirm, err := cc.write(w, out)
 	if err != nil {
 		return err
 	}
@@ -102,68 +102,68 @@ func (p *pipe) publish(ctx context.Context, out outgoing, timeout time.Duration)
 			return err
 		}
 		if confirm.Acked() {
-			return p.routed(tag)
+			return cc.routed(tag)
 		}
 		// The library also reports a closed channel as a nack.
-		if !p.ch.IsClosed() {
+		if !cc.ch.IsClosed() {
 			return errNacked
 		}
 	}
-	if err := w.receive(p.closed); err != nil {
+	if err := w.receive(cc.closed); err != nil {
 		return err
 	}
-	if p.refusal != nil {
-		return refusedError{p.refusal}
+	if cc.refusal != nil {
+		return refusedError{cc.refusal}
 	}
-	return onceward.Unavailable(errors.Join(amqp.ErrClosed, context.Cause(p.link.life)))
+	return onceward.Unavailable(errors.Join(amqp.ErrClosed, context.Cause(cc.publishing.life)))
 }
 
 // write returns neither a confirmation nor an error if the channel is closed.
-func (p *pipe) write(w waiter, out outgoing) (*amqp.DeferredConfirmation, error) {
-	l := p.link
-	if err := w.wait(nil, l.turn); err != nil {
+func (cc *confirmChannel) write(w waiter, out outgoing) (*amqp.DeferredConfirmation, error) {
+	pc := cc.publishing
+	if err := w.wait(nil, pc.turn); err != nil {
 		return nil, err
 	}
-	defer func() { <-l.turn }()
-	for l.socket.full() {
-		if err := w.receive(l.socket.room); err != nil {
+	defer func() { <-pc.turn }()
+	for pc.socket.full() {
+		if err := w.receive(pc.socket.room); err != nil {
 			return nil, err
 		}
 	}
-	confirm, err := p.ch.PublishWithDeferredConfirm(out.exchange, out.key, true, false, out.Publishing)
-	if err != nil && !p.ch.IsClosed() {
-		l.fail(fmt.Errorf("write: %w", err))
+	confirm, err := cc.ch.PublishWithDeferredConfirm(out.exchange, out.key, true, false, out.Publishing)
+	if err != nil && !cc.ch.IsClosed() {
+		pc.fail(fmt.Errorf("write: %w", err))
 		return nil, onceward.Unavailable(err)
 	}
 	return confirm, nil
 }
 
-func (p *pipe) track() (tag string) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.collectReturns()
-	p.serial++
-	tag = strconv.FormatUint(p.serial, 36)
-	p.returned[tag] = false
+func (cc *confirmChannel) track() (tag string) {
+	cc.mu.Lock()
+	defer cc.mu.Unlock()
+	cc.collectReturns()
+	cc.serial++
+	tag = strconv.FormatUint(cc.serial, 36)
+	cc.returned[tag] = false
 	return tag
 }
 
-func (p *pipe) forget(tag string) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	delete(p.returned, tag)
+func (cc *confirmChannel) forget(tag string) {
+	cc.mu.Lock()
+	defer cc.mu.Unlock()
+	delete(cc.returned, tag)
 }
 
 // routed says whether a queue took a confirmed message. The server returns a
 // message before it confirms it, so a return is waiting by now or never comes.
-func (p *pipe) routed(tag string) error {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.collectReturns()
-	if p.returned[tag] {
+func (cc *confirmChannel) routed(tag string) error {
+	cc.mu.Lock()
+	defer cc.mu.Unlock()
+	cc.collectReturns()
+	if cc.returned[tag] {
 		return fmt.Errorf("%w: no queue takes the message", onceward.ErrNoRoute)
 	}
-	if cause := context.Cause(p.link.life); errors.Is(cause, errReturnsLost) {
+	if cause := context.Cause(cc.publishing.life); errors.Is(cause, errReturnsLost) {
 		return onceward.Unavailable(cause)
 	}
 	return nil
@@ -171,24 +171,24 @@ func (p *pipe) routed(tag string) error {
 
 var errReturnsLost = errors.New("more messages came back than could be tracked")
 
-func (p *pipe) collectReturns() {
-	if len(p.returns) == cap(p.returns) {
-		p.link.fail(errReturnsLost) // the library drops what does not fit
+func (cc *confirmChannel) collectReturns() {
+	if len(cc.returns) == cap(cc.returns) {
+		cc.publishing.fail(errReturnsLost) // the library drops what does not fit
 	}
-	for len(p.returns) > 0 {
-		tag, _ := (<-p.returns).Headers[headerPublish].(string)
-		if _, waiting := p.returned[tag]; waiting {
-			p.returned[tag] = true
+	for len(cc.returns) > 0 {
+		tag, _ := (<-cc.returns).Headers[headerPublish].(string)
+		if _, waiting := cc.returned[tag]; waiting {
+			cc.returned[tag] = true
 		}
 	}
 }
 
 // waiter holds everything that can end one publish's wait early.
 type waiter struct {
-	ctx     context.Context
-	link    *link
-	flowing context.Context
-	overdue <-chan time.Time
+	ctx        context.Context
+	publishing *publishConn
+	flowing    context.Context
+	overdue    <-chan time.Time
 }
 
 func (w waiter) receive(c <-chan struct{}) error {
@@ -209,7 +209,7 @@ func (w waiter) wait(receive <-chan struct{}, send chan<- struct{}) error {
 		case send <- struct{}{}:
 			return nil
 		case <-w.overdue:
-			w.link.fail(errSilent)
+			w.publishing.fail(errSilent)
 		case <-w.flowing.Done():
 		case <-w.ctx.Done():
 		}
