@@ -7,6 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -134,5 +135,20 @@ func TestStepInTheDatabaseThatFailsAfterItsLeaseRunsOutOfAttempts(t *testing.T) 
 		s := stepRun(t, db, steps)
 		stepStart(t, s, "k")
 		stepFailed(t, s, "k", errStepFlaky)
+	})
+}
+
+func TestStepInTheDatabaseEndsAtItsTimeout(t *testing.T) {
+	t.Parallel()
+	testdb.Each(t, func(t *testing.T, db *testdb.DB) {
+		began := time.Now()
+		steps := stepList{{Name: "a", Timeout: time.Hour,
+			Do: saga.InTx(func(ctx context.Context, _ testdb.Tx, _ *stepState) ([]onceward.Message, error) {
+				deadline, _ := ctx.Deadline()
+				assert.WithinRange(t, deadline, began.Add(time.Hour), time.Now().Add(time.Hour))
+				return nil, nil
+			})}}
+		_, err := stepRun(t, db, steps).Do(stepContext(t), "k", stepState{})
+		require.NoError(t, err)
 	})
 }

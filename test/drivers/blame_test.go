@@ -13,6 +13,7 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/outbox"
+	"github.com/onceward/onceward/store"
 )
 
 // cost is what becomes of work that has two attempts, and whose first four tries
@@ -57,7 +58,8 @@ type way struct {
 	// atCommit is run by a deferred trigger.
 	atCommit string
 
-	// tries is how many fail, if not faultyTries. deadline bounds each.
+	// tries is how many fail, if not faultyTries. deadline says that each runs out of
+	// time, and is how much it has where that must be a real time: see trial.bound.
 	tries    int
 	deadline time.Duration
 }
@@ -96,7 +98,7 @@ var ways = []way{
 	// Before the code.
 	{name: "before, the connection is lost", cost: nothing, postgres: true, loseBegins: true},
 	{name: "before, the server refuses the library's statement", cost: nothing, gate: raise("55P03")},
-	{name: "before, the server takes all of the try's time", cost: nothing, postgres: true, deadline: 200 * time.Millisecond, gate: `PERFORM pg_sleep(0.25)`},
+	{name: "before, the server takes all of the try's time", cost: nothing, postgres: true, deadline: 100 * time.Millisecond, gate: `PERFORM pg_sleep(0.125)`},
 
 	// In the code, by the code.
 	{name: "it returns an error", cost: anAttempt, during: returns(errBoom)},
@@ -104,8 +106,8 @@ var ways = []way{
 	{name: "it returns Permanent", cost: everything, during: returns(onceward.Permanent(errBoom))},
 	{name: "it returns Unavailable", cost: nothing, during: returns(onceward.Unavailable(errBoom))},
 	{name: "it returns RetryAfter", cost: nothing, during: returns(onceward.RetryAfter(0, errBoom))},
-	{name: "it outruns its deadline", cost: anAttempt, except: map[string]cost{"relay": nothing}, deadline: 200 * time.Millisecond,
-		during: func(ctx context.Context, _ *trial, _ testdb.Tx) error { <-ctx.Done(); return ctx.Err() }},
+	{name: "it outruns its deadline", cost: anAttempt, except: map[string]cost{"relay": nothing}, deadline: 100 * time.Millisecond,
+		during: func(ctx context.Context, _ *trial, _ testdb.Tx) error { return testdb.Outrun(ctx) }},
 	{name: "its statement fails", cost: anAttempt, tx: true, during: runs(`INSERT INTO {effects} VALUES (NULL)`)},
 	{name: "its query hits its own time-out", cost: anAttempt, tx: true, during: timeOutAWrite},
 	{name: "its query hits its own time-out, marked", cost: everything, tx: true, during: marked(timeOutAWrite)},
@@ -192,6 +194,7 @@ func TestWhatEachWayToFailCosts(t *testing.T) {
 				backends = allDrivers
 			}
 			on(t, backends, func(t *testing.T, db *testdb.DB) {
+				db = db.Reopen(t, store.Config{Logger: quiet})
 				createTables(t, db)
 				for i, w := range ways {
 					if !w.applies(p, db) {
@@ -206,9 +209,6 @@ func TestWhatEachWayToFailCosts(t *testing.T) {
 
 func check(t *testing.T, r *trial) {
 	want := r.way.costFor(r.part, r.direct.Backend.Name)
-	if r.way.deadline > 0 && want != nothing {
-		r.faults = 1 << 30 // on a slow machine some tries start late, and are free
-	}
 	done := r.part.run(r)
 	tries := int(r.tries.Load())
 	effects := r.direct.Int(t, `SELECT count(*) FROM `+r.part.effects(), r.id)
@@ -216,7 +216,7 @@ func check(t *testing.T, r *trial) {
 
 	if want != nothing {
 		require.False(t, done, "it should cost %s, and was done after %d tries", want, tries)
-		if r.way.deadline == 0 {
+		if !r.hurried {
 			assert.Equal(t, triesUntilGivenUp[want], tries, "tries, when it should cost %s", want)
 		}
 		assert.Zero(t, effects)

@@ -20,7 +20,6 @@ import (
 	"github.com/onceward/onceward/internal/work/loop"
 	"github.com/onceward/onceward/outbox"
 	"github.com/onceward/onceward/saga"
-	"github.com/onceward/onceward/store"
 )
 
 // part is something that runs the user's code.
@@ -74,7 +73,7 @@ var parts = []part{
 		return r.deliver(c.Handle, dedup.NewDeadLetters(r.direct.Store), r.id)
 	}},
 	{name: "leased consumer", ownTx: true, run: func(r *trial) bool {
-		return leasedConsumer(r, must(dedup.NewLeaseStore(r.near().Store))(r))
+		return leasedConsumer(r, must(dedup.NewLeaseStore(r.direct.Store))(r))
 	}},
 	{name: "leased consumer on Redis", ownTx: true, redis: true, run: func(r *trial) bool {
 		client := testredis.Client(r.t, testenv.Redis(r.t))
@@ -85,10 +84,10 @@ var parts = []part{
 		return r.runSaga(r.far, saga.StatusDone, saga.StatusUndone, saga.Step[int]{Name: "tried", Do: saga.InTx(r.action)})
 	}},
 	{name: "step that calls", ownTx: true, run: func(r *trial) bool {
-		return r.runSaga(r.near(), saga.StatusDone, saga.StatusUndone, saga.Step[int]{Name: "tried", Do: saga.Call(r.call)})
+		return r.runSaga(r.direct, saga.StatusDone, saga.StatusUndone, saga.Step[int]{Name: "tried", Do: saga.Call(r.call)})
 	}},
 	{name: "undo in the database", firstWrite: onLock, run: func(r *trial) bool { return r.runUndo(r.far, saga.InTx(r.action)) }},
-	{name: "undo that calls", ownTx: true, run: func(r *trial) bool { return r.runUndo(r.near(), saga.Call(r.call)) }},
+	{name: "undo that calls", ownTx: true, run: func(r *trial) bool { return r.runUndo(r.direct, saga.Call(r.call)) }},
 	{name: "turn", noTx: true, firstWrite: onMark, run: func(r *trial) bool {
 		route := saga.StartOn("topic", func([]byte) string { return r.id }, func(ctx context.Context, _ *saga.Turn[int], _ []byte) error {
 			return r.code(ctx, testdb.Tx{})
@@ -107,7 +106,7 @@ var parts = []part{
 		})
 	}},
 	{name: "leased request", request: true, ownTx: true, run: func(r *trial) bool {
-		return leasedRequest(r, must(idempotency.NewLeaseStore(r.near().Store))(r))
+		return leasedRequest(r, must(idempotency.NewLeaseStore(r.direct.Store))(r))
 	}},
 	{name: "leased request on Redis", request: true, ownTx: true, redis: true, run: func(r *trial) bool {
 		client := testredis.Client(r.t, testenv.Redis(r.t))
@@ -130,15 +129,29 @@ func must[T any](value T, err error) func(*trial) T {
 	}
 }
 
-// near is the store of a part whose code has a transaction of its own. No fault reaches it.
-func (r *trial) near() *testdb.DB { return r.direct.Reopen(r.t, store.Config{Logger: quiet}) }
+// bound returns the context of one try. The deadline spoils only the tries that it
+// is meant to: it is real while the gate is shut, and otherwise waits for the code.
+func (r *trial) bound(ctx context.Context) (context.Context, context.CancelFunc) {
+	switch {
+	case r.way.deadline > 0 && r.way.gate == "":
+		return testdb.Expiring(ctx), func() {}
+	case r.way.deadline > 0 && r.gated.Load() < faultyTries:
+		return context.WithTimeout(ctx, r.way.deadline)
+	}
+	return context.WithTimeout(ctx, testdb.Patience)
+}
 
-func (r *trial) timeout() time.Duration { return cmp.Or(r.way.deadline, testdb.Patience) }
+// timeout is the real time-out of a relay, or of a step that calls. Such a try costs
+// the same wherever its time runs out, even before the code is reached.
+func (r *trial) timeout() time.Duration {
+	r.hurried = r.way.deadline > 0
+	return cmp.Or(r.way.deadline, testdb.Patience)
+}
 
 // repeat calls try, within the way's deadline, until it reports that the work has ended.
 func (r *trial) repeat(try func(context.Context) (ended bool)) {
 	for giveUp := time.Now().Add(testdb.Patience); ; time.Sleep(soon.Max) {
-		ctx, cancel := context.WithTimeout(r.t.Context(), r.timeout())
+		ctx, cancel := r.bound(r.t.Context())
 		ended := try(ctx)
 		cancel()
 		if ended {
@@ -149,11 +162,21 @@ func (r *trial) repeat(try func(context.Context) (ended bool)) {
 }
 
 func relay(r *trial) bool {
-	db := r.near()
+	db := r.direct
 	require.NoError(r.t, db.Store.InTx(r.t.Context(), func(ctx context.Context, tx testdb.Tx) error {
 		return outbox.New(db.Store).Enqueue(ctx, tx, onceward.Message{ID: r.id, Topic: "topic"})
 	}))
-	publisher := onceward.Handler(func(ctx context.Context, _ onceward.Message) error { return r.inOwnTx(ctx) })
+	publisher := onceward.Handler(func(ctx context.Context, _ onceward.Message) error {
+		if r.way.deadline == 0 {
+			return r.inOwnTx(ctx)
+		}
+		// The relay's real time-out ends only the tries that fail.
+		err := r.inOwnTx(testdb.Expiring(ctx))
+		if err != nil {
+			<-ctx.Done()
+		}
+		return err
+	})
 	cfg := outbox.RelayConfig{MaxAttempts: maxAttempts, Backoff: soon, PublishTimeout: r.timeout(), LeaseTime: testdb.Patience}
 	defer testdb.Start(r.t, must(outbox.NewRelay(db.Store, publisher, cfg))(r).Run)()
 	db.AwaitInt(r.t, 0, `SELECT (SELECT count(*) FROM {outbox} WHERE id = $1) + (SELECT count(*) FROM {outbox_held} WHERE state <> 'parked')`, r.id)
@@ -183,7 +206,10 @@ func (r *trial) call(ctx context.Context, _ string, _ *int) error { return r.inO
 
 // runSaga runs steps, the first of which is on trial, until the saga has one of two statuses.
 func (r *trial) runSaga(db *testdb.DB, done, givenUp saga.Status, steps ...saga.Step[int]) bool {
-	steps[0].MaxAttempts, steps[0].Backoff, steps[0].Timeout = maxAttempts, soon, r.timeout()
+	steps[0].MaxAttempts, steps[0].Backoff, steps[0].Timeout = maxAttempts, soon, testdb.Patience // Observe bounds a step in the database
+	if r.part.ownTx {
+		steps[0].Timeout = r.timeout()
+	}
 	worker := must(saga.NewWorker(db.Store, saga.WorkerConfig{LeaseTime: testdb.Patience}))(r)
 	s := must(saga.New(worker, r.id, steps, saga.Config{MaxAttempts: maxAttempts, Backoff: soon}))(r)
 	must(s.Start(r.t.Context(), r.id, 0))(r)

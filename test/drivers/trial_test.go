@@ -15,6 +15,7 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/testkit/faultproxy"
 	"github.com/onceward/onceward/internal/testkit/testdb"
+	"github.com/onceward/onceward/internal/work/blame"
 	"github.com/onceward/onceward/store"
 )
 
@@ -27,11 +28,13 @@ type trial struct {
 	way  way
 	id   string
 
-	// The code's transaction is on far, which on PostgreSQL is behind proxy.
+	// The code's transaction is on far, which on PostgreSQL is behind proxy. No fault
+	// reaches direct, which is also the store of a part whose code begins its own.
 	direct, far *testdb.DB
 	proxy       *faultproxy.Proxy
 
 	faults   int
+	hurried  bool         // a try may run out of time before it reaches the code
 	tries    atomic.Int64 // of the code
 	traps    []<-chan struct{}
 	openGate func()
@@ -81,6 +84,9 @@ func newTrial(t *testing.T, db *testdb.DB, p part, w way, id string) *trial {
 
 // code is the user's code. A part that gives it no transaction passes the zero one.
 func (r *trial) code(ctx context.Context, tx testdb.Tx) error {
+	if r.way.gate != "" && blame.TimedOut(ctx) {
+		return context.DeadlineExceeded // after a stall, the gate's reply can beat the deadline's timer
+	}
 	try := int(r.tries.Add(1))
 	if !r.part.noTx {
 		if err := r.effect(ctx, tx); err != nil {
@@ -146,8 +152,13 @@ func (r *trial) failed() {
 }
 
 // Observe implements onceward.Observer.
-func (r *trial) Observe(ctx context.Context, _ onceward.Operation) (context.Context, func(onceward.Result)) {
+func (r *trial) Observe(ctx context.Context, op onceward.Operation) (context.Context, func(onceward.Result)) {
+	cancel := func() {}
+	if op.Step == "tried" {
+		ctx, cancel = r.bound(ctx)
+	}
 	return ctx, func(result onceward.Result) {
+		cancel()
 		if result.Outcome == onceward.OutcomeDeferred {
 			r.failed()
 		}
