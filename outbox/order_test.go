@@ -154,18 +154,20 @@ func TestOrder(t *testing.T) {
 			defer close(release)
 			enqueue(t, db, message("0", ""), message("1", ""))
 			db.Exec(t, `UPDATE {outbox} SET shard = CAST(id AS integer)`) // one of them is the newcomer's
-			startRelay(t, db, got, outbox.RelayConfig{})
+			evictNobody(t, db)
+			cfg := outbox.RelayConfig{LeaseTime: time.Second}
+			startRelay(t, db, got, cfg)
 			testdb.Receive(t, began)
 			testdb.Receive(t, began)
-			startRelay(t, db.Reopen(t, quiet), got, outbox.RelayConfig{})
+			startRelay(t, db.Reopen(t, quiet), got, cfg)
 			db.AwaitInt(t, 2, `SELECT count(*) FROM {outbox_relays} WHERE shards <> 0`)
 			assert.Equal(t, 1, db.Int(t, `SELECT count(*) FROM {outbox_relays} WHERE shards & 3 = 3`))
 		}},
 		{name: "relays share the work, and publish nothing twice as they come and go", test: func(t *testing.T, db *testdb.DB) {
+			evictNobody(t, db)
 			got := newSink(nil)
 			var busy [3]atomic.Bool
 			var sent []onceward.Message
-			var stops []func()
 			send := func() {
 				batch := spread(fmt.Sprint(len(sent), "-"), 64, 64)
 				for i := range batch {
@@ -175,17 +177,24 @@ func TestOrder(t *testing.T) {
 				got.await(t, len(sent)) // one batch is always in flight
 				sent = append(sent, batch...)
 			}
-			for i := range busy {
-				stops = append(stops, startRelay(t, db.Reopen(t, quiet), onceward.Handler(func(ctx context.Context, m onceward.Message) error {
+			start := func(i int) (stop func()) {
+				return startRelay(t, db.Reopen(t, quiet), onceward.Handler(func(ctx context.Context, m onceward.Message) error {
 					busy[i].Store(true)
 					return got.Publish(ctx, m)
-				}), outbox.RelayConfig{}))
+				}), outbox.RelayConfig{LeaseTime: time.Second})
 			}
-			for !busy[0].Load() || !busy[1].Load() || !busy[2].Load() {
-				require.Less(t, len(sent), 1_000_000, "a relay never got a share")
+
+			stopFirst := start(0)
+			db.AwaitInt(t, 1, `SELECT count(*) FROM {outbox_relays}`)
+			first := testdb.Column[string](t, db, `SELECT owner FROM {outbox_relays}`)[0]
+			start(1)
+			start(2)
+			testdb.Repeat(t, "every relay gets a share", func() bool {
 				send()
-			}
-			stops[0]()
+				return busy[0].Load() && busy[1].Load() && busy[2].Load()
+			})
+			stopFirst()
+			db.Exec(t, `DELETE FROM {outbox_relays} WHERE owner = $1`, first) // if it had no time to, it left its row to expire
 			send()
 			awaitEmpty(t, db)
 			assert.Len(t, got.await(t, len(sent)), len(sent))

@@ -80,18 +80,27 @@ func TestRelay(t *testing.T) {
 			got.await(t, 1)
 		}},
 		{name: "shutdown finishes and records the calls in flight", test: func(t *testing.T, db *testdb.DB) {
-			decide, began, release := hang("a")
-			enqueue(t, db, message("a", ""))
-			relay, err := outbox.NewRelay(db.Store, newSink(decide), outbox.RelayConfig{ShutdownTimeout: time.Hour})
-			require.NoError(t, err)
-			ctx, cancel := context.WithCancel(t.Context())
-			done := make(chan error)
-			go func() { done <- relay.Run(ctx) }()
-			testdb.Receive(t, began)
-			cancel()
-			release()
-			require.NoError(t, testdb.Receive(t, done))
-			assert.Zero(t, db.Int(t, `SELECT (SELECT count(*) FROM {outbox}) + (SELECT count(*) FROM {outbox_relays})`))
+			// Its last writes have a second or two each.
+			testdb.Repeat(t, "a shutdown leaves no message and no relay behind", func() bool {
+				db.Exec(t, `DELETE FROM {outbox}`)
+				db.Exec(t, `DELETE FROM {outbox_relays}`)
+				decide, began, release := hang("a")
+				enqueue(t, db, message("a", ""))
+				relay, err := outbox.NewRelay(db.Store, newSink(decide), outbox.RelayConfig{ShutdownTimeout: time.Hour})
+				require.NoError(t, err)
+				ctx, cancel := context.WithCancel(t.Context())
+				done := make(chan error)
+				go func() { done <- relay.Run(ctx) }()
+				testdb.Receive(t, began)
+
+				stopped := time.Now()
+				cancel()
+				release()
+				require.NoError(t, testdb.Receive(t, done))
+				left := db.Int(t, `SELECT (SELECT count(*) FROM {outbox}) + (SELECT count(*) FROM {outbox_relays})`)
+				require.True(t, left == 0 || time.Since(stopped) >= time.Second, "it had time, and left %d rows", left)
+				return left == 0
+			})
 		}},
 		{name: "shutdown cuts a hanging call short, at no cost to its message", test: func(t *testing.T, db *testdb.DB) {
 			decide, began, _ := hang("a")
@@ -176,14 +185,25 @@ func TestRelay(t *testing.T) {
 		}},
 		{name: "a commit wakes a relay that would not poll for an hour", test: func(t *testing.T, db *testdb.DB) {
 			got := newSink(nil)
-			startRelay(t, db, got, outbox.RelayConfig{PollInterval: time.Hour})
-			writers := []*testdb.DB{db, db}
-			if db.Backend.Driver == "pgx" && !testenv.Pooled() { // only LISTEN carries a wake to another pool
-				writers = append(writers, db.Reopen(t, quiet))
-			}
-			for i, writer := range writers {
-				enqueue(t, writer, message("", ""))
+			startRelay(t, db, got, outbox.RelayConfig{PollInterval: time.Hour, LeaseTime: time.Hour})
+			for i := range 2 {
+				enqueue(t, db, message("", ""))
 				got.await(t, i+1)
+			}
+			if db.Backend.Driver != "pgx" || testenv.Pooled() {
+				return // only LISTEN carries a wake to another pool
+			}
+
+			// A wake that takes a second to send is dropped, so the writer goes on. It
+			// stops well before the relay's sweep, which comes after a minute.
+			writer := db.Reopen(t, quiet)
+			for try := 0; len(got.await(t, 0)) == 2; try++ {
+				require.Less(t, try, 10, "no wake came from another pool")
+				enqueue(t, writer, message("", ""))
+				select {
+				case <-got.arrived:
+				case <-time.After(2 * time.Second):
+				}
 			}
 		}},
 		{name: "polling delivers what no wake announced", test: func(t *testing.T, db *testdb.DB) {

@@ -73,6 +73,7 @@ func TestASequenceThatIsSetBack(t *testing.T) {
 			stop := startRelay(t, db, got, cfg)
 			awaitParked(t, db, 1)
 			got.await(t, 5)
+			db.AwaitInt(t, 0, `SELECT count(*) FROM {outbox}`)
 			stop()
 
 			setSequenceBack(t, db)
@@ -87,6 +88,8 @@ func TestASequenceThatIsSetBack(t *testing.T) {
 		{name: "is noticed by a relay that is running, before a later message can overtake", test: func(t *testing.T, db *testdb.DB) {
 			events := make(warnings, 1)
 			got := newSink(nil)
+			cfg := cfg
+			cfg.LeaseTime = time.Hour // after a lapse it would start over by itself
 			startRelay(t, db.Reopen(t, events.config()), got, cfg)
 			for i := range 3 { // so that it has probed since the first
 				enqueue(t, db, spread("early", 5, 5)...)
