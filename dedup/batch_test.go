@@ -120,6 +120,7 @@ func TestBatches(t *testing.T) {
 		{name: "a copy of a failed message is not taken as done", line: "!a!", batches: "!a ! a", applied: "a", failed: []int{0, 2}},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
+			t.Parallel()
 			testdb.Each(t, func(t *testing.T, db *testdb.DB) {
 				db = db.Reopen(t, store.Config{Logger: quiet})
 				withEffects(t, db)
@@ -167,6 +168,7 @@ func TestOneCallerLeavingDoesNotFailItsBatch(t *testing.T) {
 }
 
 func TestAHandlerThatEndsItsGoroutineDoesNotStopTheQueue(t *testing.T) {
+	t.Parallel()
 	db := testdb.New(t, testdb.SQLite)
 	g := newGate(t, db, dedup.Config{}, func(_ context.Context, _ testdb.Tx, batch []onceward.Message) error {
 		if batch[0].ID == "a" {
@@ -243,6 +245,7 @@ func TestBatchesThatDeadlockBothCommit(t *testing.T) {
 }
 
 func TestBatchesTakeTurnsInTheHandler(t *testing.T) {
+	t.Parallel()
 	testdb.EachSetting(t, func(t *testing.T, db *testdb.DB) {
 		db.Exec(t, `CREATE TABLE {total} (n integer)`)
 		db.Exec(t, `INSERT INTO {total} VALUES (0)`)

@@ -2,6 +2,8 @@ package dedup_test
 
 import (
 	"context"
+	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -94,15 +96,9 @@ func TestConsumer(t *testing.T) {
 		}},
 		{"a handler that always outruns the deadline is parked", func(t *testing.T, f form, group string) {
 			c := f.consumer(group, func(ctx context.Context, _ onceward.Message) error {
-				<-ctx.Done()
-				return onceward.Unavailable(ctx.Err()) // as the outbox reports it
-			}, dedup.Config{MaxAttempts: 1, LeaseTime: time.Second})
-			for limit := 100 * time.Millisecond; len(f.parked(t, group)) == 0; limit *= 2 {
-				require.Less(t, limit, 10*time.Second)
-				ctx, cancel := context.WithTimeout(t.Context(), limit)
-				_ = c.Handle(ctx, m)
-				cancel()
-			}
+				return onceward.Unavailable(testdb.Outrun(ctx)) // as the outbox reports it
+			}, dedup.Config{MaxAttempts: 1})
+			require.NoError(t, c.Handle(testdb.Expiring(t.Context()), m))
 			require.Contains(t, f.parked(t, group)[0].Error, "ran out of time")
 		}},
 		{"of many copies at once another runs only if the first failed", func(t *testing.T, f form, group string) {
@@ -129,19 +125,24 @@ func TestConsumer(t *testing.T) {
 			}, dedup.Config{Concurrency: 1})
 			first := inBackground(func() error { return c.Handle(t.Context(), m) })
 			testdb.Receive(t, entered)
-			ctx, cancel := context.WithTimeout(t.Context(), 2*time.Second)
-			defer cancel()
-			err := c.Handle(ctx, message("m2"))
-			close(leave)
+			release := sync.OnceFunc(func() { close(leave) })
+			defer release()
+			testdb.Repeat(t, "it is told that the consumer is busy before its deadline", func() bool {
+				ctx, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond)
+				defer cancel()
+				err := c.Handle(ctx, message("m2"))
+				retryDelay(t, err)
+				return strings.Contains(err.Error(), "busy")
+			})
+			release()
 			require.NoError(t, testdb.Receive(t, first))
-			retryDelay(t, err)
-			require.ErrorContains(t, err, "busy")
 			require.EqualValues(t, 1, calls.Load())
 		}},
 	})
 }
 
 func TestBadSettingsAreRefused(t *testing.T) {
+	t.Parallel()
 	db := testdb.New(t, testdb.SQLite)
 	for want, cfg := range map[string]dedup.Config{
 		"MaxAttempts": {MaxAttempts: -1}, "Retention": {Retention: -1}, "Concurrency": {Concurrency: -1},

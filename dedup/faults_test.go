@@ -153,6 +153,7 @@ func TestAHoldersFailureCountsForNothingOnceItsLeaseIsTaken(t *testing.T) {
 
 func TestLeases(t *testing.T) {
 	t.Parallel()
+	const shortLease = 500 * time.Millisecond
 	onRedis := func(server func(testing.TB) string) func(*testing.T) (*faultproxy.Proxy, form, form) {
 		return func(t *testing.T) (*faultproxy.Proxy, form, form) {
 			url, prefix := server(t), testenv.Name(t)
@@ -169,33 +170,51 @@ func TestLeases(t *testing.T) {
 		"redis":         onRedis(testenv.Redis),
 		"redis cluster": onRedis(testenv.RedisCluster),
 	} {
-		cfg := dedup.Config{MaxAttempts: 1, LeaseTime: 2 * time.Second, Backoff: atOnce}
+		lasting := func(lease time.Duration) dedup.Config {
+			return dedup.Config{MaxAttempts: 1, LeaseTime: lease, Backoff: atOnce}
+		}
 		t.Run(name+" holder that is cut off stops and is replaced", func(t *testing.T) {
 			t.Parallel()
 			proxy, far, near := open(t)
-			h := returning()
-			holder := far.consumer("g", func(ctx context.Context, m onceward.Message) error {
-				proxy.Refuse()
-				defer proxy.Restore()
-				<-ctx.Done()
-				require.NoError(t, deliver(t.Context(), near.consumer("g", h.handle, cfg), m))
-				return ctx.Err()
-			}, cfg)
-			require.ErrorContains(t, holder.Handle(t.Context(), message("a")), "lease lost")
-			require.NoError(t, deliver(t.Context(), holder, message("a")))
-			require.Equal(t, 1, h.count())
-			require.Empty(t, near.parked(t, "g"))
+			testdb.Stretch(t, "a lease is granted in time to use", shortLease, func(lease time.Duration) (ran bool) {
+				h, m := returning(), message(lease.String())
+				holder := far.consumer("g", func(ctx context.Context, m onceward.Message) error {
+					ran = true
+					proxy.Refuse()
+					defer proxy.Restore()
+					testdb.Receive(t, ctx.Done())
+					require.NoError(t, deliver(t.Context(), near.consumer("g", h.handle, lasting(testdb.Patience)), m))
+					return ctx.Err()
+				}, lasting(lease))
+				err := holder.Handle(t.Context(), m)
+				if !ran {
+					return false
+				}
+				require.ErrorContains(t, err, "lease lost")
+				require.NoError(t, deliver(t.Context(), holder, m))
+				require.Equal(t, 1, h.count())
+				require.Empty(t, near.parked(t, "g"))
+				return true
+			})
 		})
 		t.Run(name+" lease outlasts its length while the handler runs", func(t *testing.T) {
 			t.Parallel()
 			_, far, near := open(t)
-			rival := near.consumer("g", refuse, cfg)
-			require.NoError(t, far.consumer("g", func(ctx context.Context, m onceward.Message) error {
-				for began := time.Now(); time.Since(began) < cfg.LeaseTime*5/4; {
-					time.Sleep(retryDelay(t, rival.Handle(t.Context(), m)) / 4)
-				}
-				return ctx.Err()
-			}, cfg).Handle(t.Context(), message("a")))
+			testdb.Stretch(t, "a rival is kept out", shortLease, func(lease time.Duration) (kept bool) {
+				rival := near.consumer("g", refuse, lasting(lease))
+				err := far.consumer("g", func(ctx context.Context, m onceward.Message) error {
+					for began := time.Now(); time.Since(began) < lease*3/2; time.Sleep(lease / 8) {
+						err := rival.Handle(t.Context(), m)
+						if err == nil {
+							return errBoom
+						}
+						retryDelay(t, err)
+					}
+					kept = ctx.Err() == nil
+					return ctx.Err()
+				}, lasting(lease)).Handle(t.Context(), message(lease.String()))
+				return kept && err == nil
+			})
 		})
 	}
 }

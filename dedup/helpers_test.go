@@ -1,6 +1,7 @@
 package dedup_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -31,6 +32,12 @@ var (
 
 func message(id string) onceward.Message {
 	return onceward.Message{ID: id, Topic: "order.placed", Payload: []byte(id)}
+}
+
+// patient gives cfg a lease that no stall outlasts, unless it has one.
+func patient(cfg dedup.Config) dedup.Config {
+	cfg.LeaseTime = cmp.Or(cfg.LeaseTime, testdb.Patience)
+	return cfg
 }
 
 // form is one kind of consumer on one store.
@@ -70,7 +77,7 @@ func sqlForm(t *testing.T, operator *testdb.DB, url string, build maker) form {
 	events := &testdb.Recorder{}
 	db := operator.Via(t, url, store.Config{Observer: events, Logger: quiet})
 	return form{func(group string, h onceward.Handler, cfg dedup.Config) *dedup.Consumer {
-		c, err := build(db, group, h, cfg)
+		c, err := build(db, group, h, patient(cfg))
 		require.NoError(t, err)
 		return c
 	}, dedup.NewDeadLetters(operator.Store), events}
@@ -93,7 +100,7 @@ func clientForm(t *testing.T, client redis.UniversalClient, prefix string) form 
 	leases, err := redisstore.New(client, redisstore.Config{Prefix: prefix, Observer: events, Logger: quiet})
 	require.NoError(t, err)
 	return form{func(group string, h onceward.Handler, cfg dedup.Config) *dedup.Consumer {
-		c, err := dedup.NewLeasedConsumer(leases, group, h, cfg)
+		c, err := dedup.NewLeasedConsumer(leases, group, h, patient(cfg))
 		require.NoError(t, err)
 		return c
 	}, leases.DeadLetters(), events}

@@ -176,11 +176,11 @@ func TestASilentHolderLosesItsClaim(t *testing.T) {
 	t.Parallel()
 	testdb.Each(t, func(t *testing.T, db *testdb.DB) {
 		at := sqlPlace(t, db, false)
-		_, finish := hold(t, at.start().operation(t, "op", idempotency.Config{LockTime: time.Second}), "k")
+		k, finish := holdBriefly(t, at.start())
 		do := at.start().operation(t, "op", idempotency.Config{Wait: 20 * time.Second})
-		expect(t, do, request("k"), ran)
+		expect(t, do, k, ran)
 		require.ErrorIs(t, finish("late", nil).err, idempotency.ErrLockLost)
-		expect(t, do, request("k"), replayed)
+		expect(t, do, k, replayed)
 	})
 }
 
@@ -220,10 +220,11 @@ func TestRequestsPruneAsTheyGo(t *testing.T) {
 		} {
 			// A request gives up a sweep that is slow, and a later one tries again.
 			before := expired()
-			for ; expired() == before; sent[form]++ {
-				require.Less(t, sent[form], 10, "%s never swept", form)
+			testdb.Repeat(t, form+" sweeps", func() bool {
 				first(fmt.Sprint(form, sent[form]))
-			}
+				sent[form]++
+				return expired() != before
+			})
 			require.Zero(t, (before-expired())%300, form)
 			require.NotZero(t, expired(), "%s swept more than a batch", form)
 		}

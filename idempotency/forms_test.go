@@ -2,6 +2,7 @@ package idempotency_test
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"testing"
 	"time"
@@ -144,8 +145,20 @@ type ending struct {
 // running. finish makes the work return, and waits for the request.
 func hold(t *testing.T, do doFunc, key string) (workCtx context.Context, finish func(string, error) ending) {
 	t.Helper()
+	workCtx, finish, err := tryHold(t, do, key)
+	require.NoError(t, err)
+	return workCtx, finish
+}
+
+// shortLock is where tests start that wait for a real lock to end.
+const shortLock = 400 * time.Millisecond
+
+// tryHold is hold for a lock so short that it may end before the work begins.
+func tryHold(t *testing.T, do doFunc, key string) (workCtx context.Context, finish func(string, error) ending, err error) {
+	t.Helper()
 	started, release, done := make(chan context.Context, 1), make(chan ending, 1), make(chan ending, 1)
 	go func() {
+		defer close(started)
 		res, err := do(context.Background(), request(key), func(ctx context.Context) (string, error) {
 			started <- ctx
 			e := <-release
@@ -154,10 +167,25 @@ func hold(t *testing.T, do doFunc, key string) (workCtx context.Context, finish 
 		done <- ending{res, err}
 	}()
 	t.Cleanup(func() { close(release) })
-	return testdb.Receive(t, started), func(value string, err error) ending {
+	if workCtx = testdb.Receive(t, started); workCtx == nil {
+		return nil, nil, errors.Join(errors.New("the work did not run"), (<-done).err)
+	}
+	return workCtx, func(value string, err error) ending {
 		release <- ending{result{Value: value}, err}
 		return testdb.Receive(t, done)
-	}
+	}, nil
+}
+
+// holdBriefly is hold with the shortest lock that p can take in time. It chooses the key.
+func holdBriefly(t *testing.T, p process) (req idempotency.Request, finish func(string, error) ending) {
+	t.Helper()
+	testdb.Stretch(t, "a lock is granted in time to use", shortLock, func(lockTime time.Duration) bool {
+		var err error
+		req = request(lockTime.String())
+		_, finish, err = tryHold(t, p.operation(t, "op", idempotency.Config{LockTime: lockTime}), req.Key)
+		return err == nil
+	})
+	return req, finish
 }
 
 // expect sends a request whose work would return "fresh".

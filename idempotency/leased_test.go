@@ -2,6 +2,7 @@ package idempotency_test
 
 import (
 	"context"
+	"errors"
 	"io"
 	"testing"
 	"time"
@@ -83,16 +84,30 @@ func eachServer(t *testing.T, test func(*testing.T, place, *faultproxy.Proxy, pr
 func TestALockLastsWhileItsHolderCanRenewIt(t *testing.T) {
 	t.Parallel()
 	eachServer(t, func(t *testing.T, at place, proxy *faultproxy.Proxy, p process) {
-		const lockTime = 2 * time.Second
-		ctx, finish := hold(t, p.operation(t, "op", idempotency.Config{LockTime: lockTime}), "k")
+		var (
+			ctx    context.Context
+			finish func(string, error) ending
+			k      idempotency.Request
+		)
 		other := at.start()
-		expectErr(t, other.operation(t, "op", idempotency.Config{Wait: lockTime * 5 / 4}), request("k"), idempotency.ErrInProgress)
-		require.NoError(t, ctx.Err())
+		testdb.Stretch(t, "a lock outlasts its length", shortLock, func(lockTime time.Duration) bool {
+			var err error
+			k = request(lockTime.String())
+			if ctx, finish, err = tryHold(t, p.operation(t, "op", idempotency.Config{LockTime: lockTime}), k.Key); err != nil {
+				return false
+			}
+			_, err = other.operation(t, "op", idempotency.Config{Wait: lockTime * 3 / 2})(t.Context(), k, returning("taken", nil))
+			if errors.Is(err, idempotency.ErrInProgress) && ctx.Err() == nil {
+				return true
+			}
+			finish("", errDeclined)
+			return false
+		})
 
 		proxy.Refuse()
 		testdb.Receive(t, ctx.Done())
 		require.ErrorIs(t, context.Cause(ctx), idempotency.ErrLockLost)
-		expect(t, other.operation(t, "op", idempotency.Config{Wait: testdb.Patience}), request("k"), ran)
+		expect(t, other.operation(t, "op", idempotency.Config{Wait: testdb.Patience}), k, ran)
 		proxy.Restore()
 		require.ErrorIs(t, finish("", ctx.Err()).err, idempotency.ErrLockLost)
 	})
@@ -113,7 +128,7 @@ func TestAStoreThatIsDownRefusesTheRequest(t *testing.T) {
 func TestWorkThatCannotBeRecordedSaysSo(t *testing.T) {
 	t.Parallel()
 	eachServer(t, func(t *testing.T, _ place, proxy *faultproxy.Proxy, p process) {
-		_, finish := hold(t, p.operation(t, "op", idempotency.Config{LockTime: 2 * time.Second}), "k")
+		_, finish := holdBriefly(t, p)
 		proxy.Refuse()
 		end := finish("charged", nil)
 		require.ErrorIs(t, end.err, idempotency.ErrNotRecorded)

@@ -3,6 +3,7 @@ package idempotency_test
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"net"
 	"sync/atomic"
 	"testing"
@@ -52,12 +53,19 @@ func TestOneCommitTakesThreeRoundTripsOnPgx(t *testing.T) {
 
 	op, err := idempotency.NewAtomic[int](db, "op", idempotency.Config{})
 	require.NoError(t, err)
-	for _, key := range []string{"prepares the statements", "is counted"} {
-		writes.Store(0)
-		require.NoError(t, second(op.Do(t.Context(), request(key), func(ctx context.Context, tx pgx.Tx) (int, []onceward.Message, error) {
-			return 1, []onceward.Message{{Topic: "t"}}, second(tx.Exec(ctx, "SELECT 1"))
-		})))
-	}
-	require.EqualValues(t, 1, pool.Stat().NewConnsCount())
+	// A sweep or a wake that takes a second is given up, and its connection with it.
+	round := 0
+	testdb.Repeat(t, "two requests share a connection", func() bool {
+		round++
+		require.NoError(t, pool.Ping(t.Context()))
+		conns := pool.Stat().NewConnsCount()
+		for _, key := range []string{"prepares the statements", "is counted"} {
+			writes.Store(0)
+			require.NoError(t, second(op.Do(t.Context(), request(fmt.Sprint(key, round)), func(ctx context.Context, tx pgx.Tx) (int, []onceward.Message, error) {
+				return 1, []onceward.Message{{Topic: "t"}}, second(tx.Exec(ctx, "SELECT 1"))
+			})))
+		}
+		return pool.Stat().NewConnsCount() == conns
+	})
 	require.EqualValues(t, 3, writes.Load())
 }

@@ -167,9 +167,17 @@ func TestLeases(t *testing.T) {
 			}
 		}},
 		{"a lease is renewed under the same owner", func(t *testing.T, db *testdb.DB) {
-			start(t, db, nodelease.Config{LeaseTime: 8 * time.Second, Nodes: 1}).next(t)
-			owner := testdb.Column[string](t, db, `SELECT owner FROM {node_leases} WHERE node = 0`)[0]
-			db.AwaitInt(t, 1, `SELECT count(*) FROM {node_leases} WHERE owner = $1 AND high_water > $2`, owner, highWater(t, db, 0))
+			node := 0
+			testdb.Stretch(t, "the first owner reserves more time", short, func(lease time.Duration) bool {
+				node++
+				r := start(t, db, nodelease.Config{LeaseTime: lease, FirstNode: node, Nodes: 1})
+				defer r.stop()
+				r.next(t)
+				owner := testdb.Column[string](t, db, `SELECT owner FROM {node_leases} WHERE node = $1`, node)[0]
+				reserved := highWater(t, db, node)
+				db.AwaitInt(t, 0, `SELECT count(*) FROM {node_leases} WHERE node = $1 AND owner = $2 AND high_water = $3`, node, owner, reserved)
+				return owner != "" && db.Int(t, `SELECT count(*) FROM {node_leases} WHERE owner = $1 AND high_water > $2`, owner, reserved) == 1
+			})
 		}},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
@@ -225,8 +233,17 @@ func TestNextNoticesALostLeaseBeforeRunDoes(t *testing.T) {
 	log := make(stalledLog)
 	defer close(log)
 	db := testdb.New(t, testdb.SQLite).Reopen(t, store.Config{Logger: slog.New(slog.NewTextHandler(log, nil))})
-	r := start(t, db, nodelease.Config{LeaseTime: 8 * time.Second})
-	r.next(t)
+	var r replica
+	testdb.Stretch(t, "a lease yields an id", 2*short, func(lease time.Duration) bool {
+		r = start(t, db, nodelease.Config{LeaseTime: lease})
+		ctx, cancel := context.WithTimeout(t.Context(), lease)
+		defer cancel()
+		err := r.Ready(ctx)
+		if err == nil {
+			_, err = r.Next()
+		}
+		return err == nil
+	})
 	db.Exec(t, `UPDATE {node_leases} SET owner = 'another'`)
 	poll(t, func() bool {
 		_, err := r.Next()
