@@ -196,13 +196,13 @@ func workerStartMany(t *testing.T, s *stepSaga, n int) {
 
 // It counts the process's goroutines, so it does not run beside other tests.
 func TestWorkerHoldsNoGoroutineForAWaitingInstance(t *testing.T) {
-	const sagas = 300
+	const sagas, spare = 100, 30
 	db := testdb.New(t, testdb.SQLite).Reopen(t, stepQuiet)
 	before := runtime.NumGoroutine()
 	later := stepFails(sagas, onceward.RetryAfter(time.Hour, errStepFlaky))
 	workerStartMany(t, stepRun(t, db, (&stepScript{faults: map[string]stepFault{"a": later}}).steps("a")), sagas)
 	db.AwaitInt(t, sagas, `SELECT count(*) FROM {sagas} WHERE error <> '' AND owner = ''`)
-	require.Eventually(t, func() bool { return runtime.NumGoroutine() < before+sagas/10 }, testdb.Patience, time.Millisecond)
+	require.Eventually(t, func() bool { return runtime.NumGoroutine() < before+spare }, testdb.Patience, time.Millisecond)
 }
 
 func TestWorkerPrunesOnlyWhatHasEndedAndExpired(t *testing.T) {

@@ -89,7 +89,7 @@ func firstReturns(err error) func(context.Context, int32) error {
 
 func TestAnEventWhoseSenderHangsUpIsAppliedOrParked(t *testing.T) {
 	t.Parallel()
-	once := dedup.Config{MaxAttempts: 1}
+	once := dedup.Config{MaxAttempts: 1, Backoff: onceward.Backoff{Initial: time.Millisecond}}
 	fails := func(context.Context, int32) error { return errFailed }
 	hangs := func(ctx context.Context, _ int32) error {
 		<-ctx.Done()

@@ -129,7 +129,7 @@ func TestHeldEventsDoNotPileUp(t *testing.T) {
 	}{
 		{name: "copies are held once", sent: 5, distinct: 1, applied: 1},
 		{name: "their number is bounded", sent: 1002, distinct: 1002, applied: 1000, lost: 2},
-		{name: "their size is bounded", sent: 8, distinct: 8, padding: 9 << 20, applied: 7, lost: 1},
+		{name: "their size is bounded", sent: 8, distinct: 8, padding: 9 << 10, applied: 7, lost: 1},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
@@ -142,6 +142,9 @@ func TestHeldEventsDoNotPileUp(t *testing.T) {
 					applied.Add(1)
 					return nil
 				})
+				if tt.padding > 0 {
+					require.Equal(t, 64<<20, hook.SwapHeldBytes(64<<10), "the real bound")
+				}
 				gone, hangUp := context.WithCancel(t.Context())
 				hangUp()
 				for round := 1; round <= 2; round++ { // the second finds the room given back
