@@ -41,6 +41,7 @@ func enqueue(t *testing.T, db *testdb.DB, delay time.Duration, topics ...string)
 }
 
 func TestTheStatusCountsWhatWaits(t *testing.T) {
+	t.Parallel()
 	testdb.EachSetting(t, func(t *testing.T, db *testdb.DB) {
 		assert.Zero(t, read(t, db))
 
@@ -92,6 +93,7 @@ func TestTheStatusCountsWhatWaits(t *testing.T) {
 }
 
 func TestADelayedMessageAgesOnlyOnceItIsDue(t *testing.T) {
+	t.Parallel()
 	testdb.Each(t, func(t *testing.T, db *testdb.DB) {
 		enqueue(t, db, 2*time.Hour, "later")
 		db.Core().Advance(time.Hour)
@@ -109,6 +111,7 @@ func hold(t *testing.T, db *testdb.DB, n int, state string) {
 }
 
 func TestALargeCountIsEstimatedClosely(t *testing.T) {
+	t.Parallel()
 	testdb.On(t, func(t *testing.T, db *testdb.DB) {
 		hold(t, db, 32_000, `CASE WHEN i <= 7 THEN 'parked' WHEN i % 2 = 0 THEN 'delayed' ELSE 'retrying' END`)
 		got := read(t, db)
@@ -119,6 +122,7 @@ func TestALargeCountIsEstimatedClosely(t *testing.T) {
 }
 
 func TestAnUnmigratedDatabaseIsNamedAsSuch(t *testing.T) {
+	t.Parallel()
 	_, err := observe.ReadStatus(t.Context(), testdb.Empty(t, testdb.SQLite).Store)
 	require.ErrorIs(t, err, store.ErrNotMigrated)
 }

@@ -39,6 +39,10 @@ var (
 	tabQuiet = slog.New(slog.DiscardHandler)
 )
 
+// tabLease outlasts a stall, after which a second claim could reorder time-outs, and
+// still ends within a test's patience.
+const tabLease = testdb.Patience / 2
+
 // tabRig is a process with the topics "open", which starts it, and "add", and the
 // time-out "bell". Each adds its note to the state, and runs that note's script.
 type tabRig struct {
@@ -73,7 +77,7 @@ func defineTabRig(t *testing.T, db *testdb.DB, kind string, cfg tabConfig) *tabR
 	key := func(e *tabEntry) string { return e.Key }
 	handle := func(ctx context.Context, turn *tabTurn, e *tabEntry) error { return note(ctx, turn, e.Note) }
 	var err error
-	r.worker, err = saga.NewWorker(db.Store, saga.WorkerConfig{PollInterval: time.Hour})
+	r.worker, err = saga.NewWorker(db.Store, saga.WorkerConfig{PollInterval: time.Hour, LeaseTime: tabLease})
 	require.NoError(t, err)
 	r.Process, err = saga.NewProcess(r.worker, kind, []saga.Route[tab]{
 		saga.StartOn("open", key, handle), saga.On("add", key, handle), saga.OnTimeout("bell", note),

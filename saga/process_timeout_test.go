@@ -209,7 +209,7 @@ func TestATimeoutFiresOnceWhateverBecomesOfItsConnection(t *testing.T) {
 				r.openWithBell("k", 0)
 				stop := testdb.Start(t, r.worker.Run)
 				testdb.Receive(t, struck)
-				far.Core().Advance(time.Minute) // past the lease
+				far.Core().Advance(2 * tabLease)
 				r.awaitTimeouts(0)
 				stop()
 				require.Equal(t, "reminder", r.sent())

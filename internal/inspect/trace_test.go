@@ -81,9 +81,10 @@ func TestTheLagRecorderAddsTimings(t *testing.T) {
 	testdb.Each(t, func(t *testing.T, db *testdb.DB) {
 		recorder, err := lag.NewRecorder(lag.Config{FlushInterval: 10 * time.Millisecond})
 		require.NoError(t, err)
-		testdb.Start(t, func(ctx context.Context) error { return recorder.Run(ctx, lag.NewTable(db.Store)) })
+		stop := testdb.Start(t, func(ctx context.Context) error { return recorder.Run(ctx, lag.NewTable(db.Store)) })
 		brokenshop.Open(t, db.Reopen(t, store.Config{Observer: recorder})).Order(t, "k1")
 		db.AwaitInt(t, 5, `SELECT count(*) FROM {lag}`)
+		stop() // a message has its row before its last report is written
 
 		story, lines := trace(t, db, "k1")
 		require.ElementsMatch(t, append([]string{"publish order.placed done", "publish mail.send failed mailbox full"}, wholeOrder...), lines)

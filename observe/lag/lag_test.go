@@ -42,10 +42,20 @@ func try(r *lag.Recorder, group string, m onceward.Message, outcome onceward.Out
 
 func recorder() *lag.Recorder { return must(lag.NewRecorder(lag.Config{})) }
 
-// flush runs r as it shuts down, which writes all that it has.
+// flush runs r as it shuts down, which writes all that it has. What a shutdown has
+// no time for goes on waiting, so one that was slow is followed by another.
 func flush(t *testing.T, db *testdb.DB, r *lag.Recorder) {
 	t.Helper()
-	testdb.Start(t, func(ctx context.Context) error { return r.Run(ctx, lag.NewTable(db.Store)) })()
+	testdb.Repeat(t, "a shutdown has time to write", func() bool {
+		began := time.Now()
+		start(t, db, r)()
+		return time.Since(began) < 5*time.Second
+	})
+}
+
+func start(t *testing.T, db *testdb.DB, r *lag.Recorder) (stop func()) {
+	t.Helper()
+	return testdb.Start(t, func(ctx context.Context) error { return r.Run(ctx, lag.NewTable(db.Store)) })
 }
 
 func enqueue(t *testing.T, db *testdb.DB, fate error, msgs ...onceward.Message) {
@@ -66,6 +76,7 @@ func counts(t *testing.T, db *testdb.DB) (all []string) {
 }
 
 func TestEachMessageIsFollowedToEachConsumer(t *testing.T) {
+	t.Parallel()
 	testdb.EachSetting(t, func(t *testing.T, db *testdb.DB) {
 		r := recorder()
 		db = db.Reopen(t, store.Config{Observer: r})
@@ -102,6 +113,7 @@ func TestEachMessageIsFollowedToEachConsumer(t *testing.T) {
 }
 
 func TestTheOrderOfReportsDoesNotMatter(t *testing.T) {
+	t.Parallel()
 	testdb.Each(t, func(t *testing.T, db *testdb.DB) {
 		shuffle := rand.New(rand.NewPCG(1, 2))
 		for round := range 6 {
@@ -134,24 +146,33 @@ func TestTheOrderOfReportsDoesNotMatter(t *testing.T) {
 }
 
 func TestProcessesWriteTheSameMessagesAtOnce(t *testing.T) {
+	t.Parallel()
 	testdb.EachPostgres(t, func(t *testing.T, db *testdb.DB) {
 		var log logged
 		db = db.Reopen(t, store.Config{Logger: log.logger()})
-		var writers sync.WaitGroup
+		var writers []*lag.Recorder
 		for _, group := range []string{"", "a", "b"} {
 			r := recorder()
 			for _, i := range rand.New(rand.NewPCG(1, uint64(len(group+group)))).Perm(2500) {
 				try(r, group, onceward.Message{ID: fmt.Sprint(i), Topic: "t"}, onceward.OutcomeDone, nil)
 			}
-			writers.Go(func() { flush(t, db, r) })
+			writers = append(writers, r)
 		}
-		writers.Wait()
+		var stops []func()
+		for _, r := range writers {
+			stops = append(stops, start(t, db, r))
+		}
+		db.AwaitInt(t, 2*2500, `SELECT count(*) FROM {lag} WHERE consumer_group <> ''`)
+		for _, stop := range stops {
+			stop()
+		}
 		assert.Equal(t, []string{"t/a created=0 published=0 processed=2500 failed=0", "t/b created=0 published=0 processed=2500 failed=0"}, counts(t, db))
 		assert.NotContains(t, log.text(), "deadlock")
 	})
 }
 
 func TestPercentilesAreWithinOnePercent(t *testing.T) {
+	t.Parallel()
 	testdb.Each(t, func(t *testing.T, db *testdb.DB) {
 		r := recorder()
 		for i := 1; i <= 200; i++ {
@@ -174,6 +195,7 @@ func TestPercentilesAreWithinOnePercent(t *testing.T) {
 }
 
 func TestAMessageFromElsewhereIsRecordedWhateverItHolds(t *testing.T) {
+	t.Parallel()
 	testdb.Each(t, func(t *testing.T, db *testdb.DB) {
 		r := recorder()
 		for i, created := range []time.Time{{}, time.Unix(0, 0), time.Date(9999, 1, 1, 0, 0, 0, 0, time.UTC)} {
@@ -206,12 +228,13 @@ func (l *logged) text() string {
 }
 
 func TestABrokenTableFailsNoDeliveryAndHoldsLittle(t *testing.T) {
+	t.Parallel()
 	testdb.Each(t, func(t *testing.T, db *testdb.DB) {
 		var log logged
 		r := must(lag.NewRecorder(lag.Config{MaxBuffered: 5, FlushInterval: 10 * time.Millisecond}))
 		db = db.Reopen(t, store.Config{Observer: r, Logger: log.logger()})
 		db.Exec(t, `ALTER TABLE {lag} RENAME COLUMN took TO broken`)
-		stop := testdb.Start(t, func(ctx context.Context) error { return r.Run(ctx, lag.NewTable(db.Store)) })
+		stop := start(t, db, r)
 
 		consumer := must(dedup.NewConsumer(db.Store, "g", func(context.Context, testdb.Tx, onceward.Message) error { return nil }, dedup.Config{}))
 		for i := range 20 {
@@ -226,6 +249,7 @@ func TestABrokenTableFailsNoDeliveryAndHoldsLittle(t *testing.T) {
 }
 
 func TestATryThatEndsDuringShutdownIsRecorded(t *testing.T) {
+	t.Parallel()
 	db, r := testdb.New(t, testdb.SQLite), recorder()
 	_, end := r.Observe(t.Context(), onceward.Operation{Kind: onceward.OpPublish, Message: onceward.Message{ID: "m", Topic: "t"}})
 	ctx, cancel := context.WithCancel(t.Context())
@@ -236,19 +260,21 @@ func TestATryThatEndsDuringShutdownIsRecorded(t *testing.T) {
 }
 
 func TestTimingsAreKeptForThirtyDays(t *testing.T) {
+	t.Parallel()
 	testdb.Each(t, func(t *testing.T, db *testdb.DB) {
 		r := recorder()
 		for _, days := range []int{29, 31} {
 			try(r, "g", onceward.Message{ID: fmt.Sprint(days), Topic: "t", CreatedAt: time.Now().AddDate(0, 0, -days)}, onceward.OutcomeDone, nil)
 		}
 		flush(t, db, r)
-		testdb.Start(t, func(ctx context.Context) error { return r.Run(ctx, lag.NewTable(db.Store)) })
+		start(t, db, r)
 		db.AwaitInt(t, 0, `SELECT count(*) FROM {lag} WHERE id = '31'`)
 		assert.Equal(t, 2, db.Int(t, `SELECT count(*) FROM {lag} WHERE id = '29'`))
 	})
 }
 
 func TestBadInputIsRefusedByName(t *testing.T) {
+	t.Parallel()
 	table := lag.NewTable(testdb.Empty(t, testdb.SQLite).Store)
 	_, retention := lag.NewRecorder(lag.Config{Retention: -1})
 	_, window := table.Summarize(t.Context(), 0)

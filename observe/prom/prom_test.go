@@ -59,10 +59,11 @@ func must[T any](value T, err error) T {
 }
 
 func TestTheWholeChainIsCounted(t *testing.T) {
+	t.Parallel()
 	testdb.Each(t, func(t *testing.T, db *testdb.DB) {
 		ctx, metrics := t.Context(), must(prom.NewObserver(prom.Config{}))
 		db = db.Reopen(t, store.Config{Observer: metrics})
-		tables := must(prom.NewCollector(db.Store, prom.CollectorConfig{}))
+		tables := must(prom.NewCollector(db.Store, prom.CollectorConfig{Timeout: testdb.Patience}))
 
 		orders := must(idempotency.NewIdempotentCreateTemplate[int](db.Store, "place", "ord", idempotency.CreateConfig{}))
 		for _, body := range []string{"tea", "tea", "coffee"} {
@@ -85,7 +86,7 @@ func TestTheWholeChainIsCounted(t *testing.T) {
 		db.AwaitInt(t, 0, `SELECT count(*) FROM {outbox}`)
 		stop()
 
-		worker := must(saga.NewWorker(db.Store, saga.WorkerConfig{}))
+		worker := must(saga.NewWorker(db.Store, saga.WorkerConfig{LeaseTime: time.Hour}))
 		answer := func(err error) saga.Action[int] {
 			return saga.Call(func(context.Context, string, *int) error { return err })
 		}

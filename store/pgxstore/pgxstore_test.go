@@ -4,6 +4,7 @@ import (
 	"context"
 	"log/slog"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -47,13 +48,25 @@ func TestASilentListeningConnectionIsReplaced(t *testing.T) {
 	defer watcher.Close()
 	testdb.Receive(t, watcher.C()) // it is listening
 
+	select {
+	case <-gaveUp: // on a first try that was slow
+	default:
+	}
 	proxy.Silence()
 	testdb.Receive(t, gaveUp)
 	proxy.Restore()
 	testdb.Receive(t, watcher.C()) // it is listening again
 
-	db.Core().Wake(t.Context(), "work")
-	testdb.Receive(t, watcher.C())
+	// A wake that takes a second to send is dropped.
+	testdb.Repeat(t, "a wake arrives", func() bool {
+		db.Core().Wake(t.Context(), "work")
+		select {
+		case <-watcher.C():
+			return true
+		case <-time.After(time.Second):
+			return false
+		}
+	})
 }
 
 // logSignal is signalled by each log record.
