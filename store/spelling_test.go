@@ -4,6 +4,7 @@ import (
 	"context"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -66,7 +67,15 @@ func TestAWakeArrivesHoweverTheSchemaIsFound(t *testing.T) {
 		watcher := dbs[1].Core().Watch(subject)
 		defer watcher.Close()
 		testdb.Receive(t, watcher.C()) // it is listening
-		dbs[0].Core().Wake(t.Context(), subject)
-		testdb.Receive(t, watcher.C())
+		// A wake that takes a second to send is dropped.
+		testdb.Repeat(t, "a wake arrives "+subject, func() bool {
+			dbs[0].Core().Wake(t.Context(), subject)
+			select {
+			case <-watcher.C():
+				return true
+			case <-time.After(time.Second):
+				return false
+			}
+		})
 	}
 }
