@@ -12,6 +12,7 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/console"
+	"github.com/onceward/onceward/internal/testkit/consoleshop"
 	"github.com/onceward/onceward/internal/testkit/testdb"
 )
 
@@ -19,11 +20,11 @@ import (
 // its console, and every order.
 func troubled(t *testing.T) (s *shop, pages, orders []string) {
 	s = newShop(t, testdb.New(t, testdb.SQLite))
-	s.open(t)
-	id := s.place(t, "key-1", "order-1")
-	s.park(t, onceward.Message{ID: "m", Topic: "order.placed", Payload: []byte("secret")})
-	s.AwaitInt(t, 2, parkedSQL)
-	s.AwaitInt(t, 1, sagasSQL, "stuck")
+	s.Open(t)
+	id := s.Place(t, "key-1", "order-1")
+	s.Park(t, onceward.Message{ID: "m", Topic: "order.placed", Payload: []byte("secret")})
+	s.AwaitInt(t, 2, consoleshop.ParkedSQL)
+	s.AwaitInt(t, 1, consoleshop.SagasSQL, "stuck")
 	const letter = "?group=ledger&id=m"
 	return s, []string{"", "parked", "message" + letter, "payload" + letter, "sagas", "saga?id=" + id, "trace?q=key-1", "console.css", "icon.svg"},
 		[]string{"replay" + letter, "discard" + letter, "resume?id=" + id, "cancel?id=" + id}
@@ -40,7 +41,7 @@ func TestNewRefusesWhatIsMissing(t *testing.T) {
 func TestEveryRouteIsAuthorisedAndProtected(t *testing.T) {
 	t.Parallel()
 	s, pages, _ := troubled(t)
-	closed := mount(t, s.DB, func(*http.Request) error { return errors.New("a private reason") }, console.Config{})
+	closed := consoleshop.Mount(t, s.DB, func(*http.Request) error { return errors.New("a private reason") }, console.Config{})
 	for _, page := range pages {
 		refused := request(t, closed, http.MethodGet, "/ops/"+page)
 		assert.Equal(t, http.StatusForbidden, refused.Code, page)
@@ -57,7 +58,7 @@ func TestEveryRouteIsAuthorisedAndProtected(t *testing.T) {
 func TestARefusedOrderChangesNothing(t *testing.T) {
 	t.Parallel()
 	s, _, orders := troubled(t)
-	closed := mount(t, s.DB, func(*http.Request) error { return errors.New("no") }, console.Config{AllowChanges: true})
+	closed := consoleshop.Mount(t, s.DB, func(*http.Request) error { return errors.New("no") }, console.Config{AllowChanges: true})
 	for _, tt := range []struct {
 		name    string
 		console http.Handler
@@ -66,17 +67,17 @@ func TestARefusedOrderChangesNothing(t *testing.T) {
 		want    int
 	}{
 		{"without authorisation", closed, http.MethodPost, nil, http.StatusForbidden},
-		{"by default", mount(t, s.DB, anyone, console.Config{}), http.MethodPost, nil, http.StatusForbidden},
-		{"from a link", s.console, http.MethodGet, nil, http.StatusMethodNotAllowed},
-		{"from another site", s.console, http.MethodPost, []string{"Sec-Fetch-Site: cross-site"}, http.StatusForbidden},
-		{"from a sibling site", s.console, http.MethodPost, []string{"Sec-Fetch-Site: same-site"}, http.StatusForbidden},
-		{"from another origin over plain HTTP", s.console, http.MethodPost, []string{"Origin: http://other.example"}, http.StatusForbidden},
+		{"by default", consoleshop.Mount(t, s.DB, anyone, console.Config{}), http.MethodPost, nil, http.StatusForbidden},
+		{"from a link", s.Console, http.MethodGet, nil, http.StatusMethodNotAllowed},
+		{"from another site", s.Console, http.MethodPost, []string{"Sec-Fetch-Site: cross-site"}, http.StatusForbidden},
+		{"from a sibling site", s.Console, http.MethodPost, []string{"Sec-Fetch-Site: same-site"}, http.StatusForbidden},
+		{"from another origin over plain HTTP", s.Console, http.MethodPost, []string{"Origin: http://other.example"}, http.StatusForbidden},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			for _, order := range orders {
 				assert.Equal(t, tt.want, request(t, tt.console, tt.method, "/ops/"+order, tt.headers...).Code, order)
 			}
-			assert.Equal(t, 2, s.Int(t, parkedSQL))
+			assert.Equal(t, 2, s.Int(t, consoleshop.ParkedSQL))
 			assert.Zero(t, s.Int(t, `SELECT count(*) FROM {saga_history} WHERE event IN ('resumed', 'cancelled')`))
 		})
 	}
@@ -85,7 +86,7 @@ func TestARefusedOrderChangesNothing(t *testing.T) {
 func TestAReadOnlyConsoleOffersNoOrders(t *testing.T) {
 	t.Parallel()
 	s, pages, _ := troubled(t)
-	readOnly := mount(t, s.DB, anyone, console.Config{})
+	readOnly := consoleshop.Mount(t, s.DB, anyone, console.Config{})
 	for _, page := range pages {
 		assert.NotContains(t, request(t, readOnly, http.MethodGet, "/ops/"+page).ok().html, `method="post"`, page)
 	}
@@ -100,8 +101,8 @@ func TestAnOrderLeadsBackOnlyIntoTheConsole(t *testing.T) {
 		"//other.example/parked":  "./?did=discard",
 		"../../sign-out?page=yes": "./?did=discard",
 	} {
-		s.park(t, onceward.Message{ID: back, Topic: "t"})
-		v := request(t, s.console, http.MethodPost, "/ops/discard?"+url.Values{"group": {"ledger"}, "id": {back}, "back": {back}}.Encode())
+		s.Park(t, onceward.Message{ID: back, Topic: "t"})
+		v := request(t, s.Console, http.MethodPost, "/ops/discard?"+url.Values{"group": {"ledger"}, "id": {back}, "back": {back}}.Encode())
 		assert.Equal(t, want, v.Header().Get("Location"))
 	}
 }
@@ -120,7 +121,7 @@ func TestItMountsUnderAnyPrefix(t *testing.T) {
 		{"/a b/c:d", "/a%20b/c:d", "/a b/c:d/"},
 	} {
 		t.Run(tt.strip+" from "+tt.enter, func(t *testing.T) {
-			s.park(t, onceward.Message{ID: t.Name(), Topic: "t"})
+			s.Park(t, onceward.Message{ID: t.Name(), Topic: "t"})
 			home := request(t, http.StripPrefix(tt.strip, c), http.MethodGet, tt.enter).ok()
 			assert.Equal(t, tt.home, home.at.Path)
 			for _, address := range home.all(`(?:href|src|action)="([^"]*)"`) {
@@ -152,12 +153,12 @@ func TestAFailureSaysWhatIsWrong(t *testing.T) {
 		{http.MethodPost, "replay?id=gone", http.StatusNotFound, "It is not here"},
 		{http.MethodPost, orders[3], http.StatusConflict, "has already failed"},
 	} {
-		v := request(t, s.console, tt.method, "/ops/"+tt.address)
+		v := request(t, s.Console, tt.method, "/ops/"+tt.address)
 		assert.Equal(t, tt.status, v.Code, tt.address)
 		assert.Contains(t, v.text(), tt.want, tt.address)
 	}
 
-	unmigrated := request(t, mount(t, testdb.Empty(t, testdb.SQLite), anyone, console.Config{}), http.MethodGet, "/ops/")
+	unmigrated := request(t, consoleshop.Mount(t, testdb.Empty(t, testdb.SQLite), anyone, console.Config{}), http.MethodGet, "/ops/")
 	assert.Equal(t, http.StatusInternalServerError, unmigrated.Code)
 	assert.Contains(t, unmigrated.text(), "call DB.Migrate")
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/console"
+	"github.com/onceward/onceward/internal/testkit/consoleshop"
 	"github.com/onceward/onceward/internal/testkit/testdb"
 )
 
@@ -18,21 +19,13 @@ func (v visit) readings(series string) []string {
 	return v.all(`<title>[\d:]+ · (` + series + ` .*?)</title>`)
 }
 
-// timings writes n rows of observe/lag, made age ago. Row i took i times step.
-func (s *shop) timings(t *testing.T, group string, n int, age, step time.Duration) {
-	s.Exec(t, `WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < $1)
-		INSERT INTO {lag} (created_at, done_at, took, id, consumer_group, topic, correlation_id, error)
-		SELECT {after CAST($2 AS bigint) - i}, {after CAST($2 AS bigint) - i + i * CAST($3 AS bigint)}, 0, $4 || CAST(i AS text), $5, 't', '', '' FROM n`,
-		n, -age.Microseconds(), step.Microseconds(), age.String(), group)
-}
-
 func TestEachViewAddsASampleAndLateWorkIsNamed(t *testing.T) {
 	onEachStore(t, func(t *testing.T, s *shop) {
 		s.get(t, "")
 		s.Core().Advance(5 * time.Hour)
-		s.enqueue(t, onceward.Message{Topic: "t"}, onceward.Message{Topic: "t"})
-		s.park(t, onceward.Message{ID: "m", Topic: "t"})
-		_, err := s.checkout.Start(t.Context(), "order-1", order{})
+		s.Enqueue(t, onceward.Message{Topic: "t"}, onceward.Message{Topic: "t"})
+		s.Park(t, onceward.Message{ID: "m", Topic: "t"})
+		_, err := s.Checkout.Start(t.Context(), "order-1", consoleshop.Order{})
 		require.NoError(t, err)
 		s.Core().Advance(3 * time.Hour)
 
@@ -47,10 +40,10 @@ func TestEachViewAddsASampleAndLateWorkIsNamed(t *testing.T) {
 
 func TestLagComesFromABoundedSampleOfTheTimings(t *testing.T) {
 	onEachStore(t, func(t *testing.T, s *shop) {
-		s.timings(t, "", 100, time.Hour, time.Millisecond)
+		s.Timings(t, "", 100, time.Hour, time.Millisecond)
 		assert.Equal(t, []string{"median 50 ms · p95 95 ms"}, s.get(t, "?window=24h").readings("median"))
 
-		s.timings(t, "ledger", 1000, 3*time.Hour, time.Millisecond)
+		s.Timings(t, "ledger", 1000, 3*time.Hour, time.Millisecond)
 		assert.Equal(t, []string{"median 100 ms · p95 190 ms"}, s.get(t, "?window=24h").readings("median"), "the consumers' newest 200")
 		assert.Empty(t, s.get(t, "?window=15m").readings("median"))
 	})
@@ -59,7 +52,7 @@ func TestLagComesFromABoundedSampleOfTheTimings(t *testing.T) {
 func TestRunSamplesWhileNobodyLooks(t *testing.T) {
 	t.Parallel()
 	s := newShop(t, testdb.New(t, testdb.SQLite))
-	s.enqueue(t, onceward.Message{Topic: "t"})
+	s.Enqueue(t, onceward.Message{Topic: "t"})
 	c, err := console.New(s.Store, anyone, console.Config{})
 	require.NoError(t, err)
 	stop := testdb.Start(t, c.Run)
@@ -67,7 +60,7 @@ func TestRunSamplesWhileNobodyLooks(t *testing.T) {
 	stop()
 
 	s.Core().Advance(time.Hour)
-	s.enqueue(t, onceward.Message{Topic: "t"})
+	s.Enqueue(t, onceward.Message{Topic: "t"})
 	assert.Equal(t, []string{"pending 1 · parked 0", "pending 2 · parked 0"}, request(t, c, http.MethodGet, "/?window=6h").readings("pending"))
 
 	s.Core().Advance(25 * time.Hour)

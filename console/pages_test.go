@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/testkit/consoleshop"
 	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/saga"
 )
@@ -33,10 +34,10 @@ func TestARequestIsFoundAndMended(t *testing.T) {
 			assert.Contains(t, s.get(t, page).text(), want)
 		}
 
-		s.open(t)
-		s.place(t, "key-1", "order-1")
-		s.AwaitInt(t, 1, parkedSQL)
-		s.AwaitInt(t, 1, sagasSQL, "stuck")
+		s.Open(t)
+		s.Place(t, "key-1", "order-1")
+		s.AwaitInt(t, 1, consoleshop.ParkedSQL)
+		s.AwaitInt(t, 1, consoleshop.SagasSQL, "stuck")
 		assert.Equal(t, []string{"1 checkout saga stuck", "1 message parked by ledger"}, s.get(t, "").all(`<strong>(.*?)<`))
 
 		trace := s.get(t, "trace?q=+key-1+")
@@ -48,11 +49,11 @@ func TestARequestIsFoundAndMended(t *testing.T) {
 		assert.Equal(t, []string{"good", "good", "good", "bad", "back", "bad"}, stuck.all(`<svg class="(\w+)"`), "the timeline's bars")
 		assert.NotContains(t, stuck.html, "./cancel", "it has already turned back")
 
-		s.fixed.Store(true)
+		s.Fixed.Store(true)
 		assert.Contains(t, trace.submit("replay").ok().text(), "will be tried again")
 		assert.Contains(t, trace.submit("resume").ok().text(), "was resumed")
 		s.AwaitInt(t, 1, `SELECT count(*) FROM {dedup_marks} WHERE state = 'done'`)
-		s.AwaitInt(t, 1, sagasSQL, "undone")
+		s.AwaitInt(t, 1, consoleshop.SagasSQL, "undone")
 		settled := s.get(t, "trace?q=key-1&did=resume")
 		assert.Contains(t, settled.text(), "nothing to fix")
 		assert.Empty(t, settled.Header().Get("Refresh"))
@@ -63,12 +64,12 @@ func TestARequestIsFoundAndMended(t *testing.T) {
 
 func TestTheOutboxsMessagesAreDiscardedAndReplayed(t *testing.T) {
 	onEachStore(t, func(t *testing.T, s *shop) {
-		s.open(t)
-		s.enqueue(t, onceward.Message{ID: "a", Topic: "stray"}, onceward.Message{ID: "b", Topic: "stray", Key: "k"})
-		s.AwaitInt(t, 2, heldSQL)
-		s.enqueue(t, onceward.Message{ID: "c", Topic: "order.placed", Key: "k"})
+		s.Open(t)
+		s.Enqueue(t, onceward.Message{ID: "a", Topic: "stray"}, onceward.Message{ID: "b", Topic: "stray", Key: "k"})
+		s.AwaitInt(t, 2, consoleshop.HeldSQL)
+		s.Enqueue(t, onceward.Message{ID: "c", Topic: "order.placed", Key: "k"})
 		assert.Regexp(t, `held back .* It waits behind b`, s.get(t, "trace?q=c").text())
-		s.fixed.Store(true)
+		s.Fixed.Store(true)
 		list := s.get(t, "").follow("parked").follow("message").submit("discard").ok()
 		assert.Contains(t, list.submit("replay").ok().text(), "Nothing is parked")
 		s.AwaitInt(t, 1, `SELECT count(*) FROM {dedup_marks} WHERE id = 'c'`)
@@ -78,7 +79,7 @@ func TestTheOutboxsMessagesAreDiscardedAndReplayed(t *testing.T) {
 
 func TestASagaIsCancelled(t *testing.T) {
 	onEachStore(t, func(t *testing.T, s *shop) {
-		_, err := s.checkout.Start(t.Context(), "order-1", order{})
+		_, err := s.Checkout.Start(t.Context(), "order-1", consoleshop.Order{})
 		require.NoError(t, err)
 		page := s.get(t, "sagas").follow("saga")
 		assert.Contains(t, page.text(), "reserve-stock running charge-card to do")
@@ -87,17 +88,17 @@ func TestASagaIsCancelled(t *testing.T) {
 		page = page.submit("cancel").ok()
 		assert.NotEmpty(t, page.Header().Get("Refresh"), "the page follows the order")
 		assert.NotContains(t, page.html, "./cancel")
-		s.open(t)
-		s.AwaitInt(t, 1, sagasSQL, "undone")
+		s.Open(t)
+		s.AwaitInt(t, 1, consoleshop.SagasSQL, "undone")
 		assert.Contains(t, s.get(t, "sagas").follow("saga").text(), "reserve-stock cancelled charge-card not run")
 	})
 }
 
 func TestAProcessShowsItsMessagesAndIsCancelled(t *testing.T) {
 	onEachStore(t, func(t *testing.T, s *shop) {
-		billing, err := saga.NewProcess(s.worker, "billing", []saga.Route[order]{
-			saga.StartOn("meter.read", func(order) string { return "bill-1" }, func(context.Context, *saga.Turn[order], order) error { return nil }),
-		}, saga.ProcessConfig[order]{})
+		billing, err := saga.NewProcess(s.Worker, "billing", []saga.Route[consoleshop.Order]{
+			saga.StartOn("meter.read", func(consoleshop.Order) string { return "bill-1" }, func(context.Context, *saga.Turn[consoleshop.Order], consoleshop.Order) error { return nil }),
+		}, saga.ProcessConfig[consoleshop.Order]{})
 		require.NoError(t, err)
 		require.NoError(t, billing.Handle(t.Context(), onceward.Message{ID: "m", Topic: "meter.read", Payload: []byte(`{}`)}))
 
@@ -123,20 +124,20 @@ func collect(v visit, pattern string) (found []string, pages int) {
 func TestListsArePagedAndKeepTheirFilter(t *testing.T) {
 	onEachStore(t, func(t *testing.T, s *shop) {
 		// The one that the filter leaves out would be on the last page.
-		_, err := s.checkout.Start(t.Context(), "odd", order{Currency: "ISK"})
+		_, err := s.Checkout.Start(t.Context(), "odd", consoleshop.Order{Currency: "ISK"})
 		require.NoError(t, err)
 		var names []string
 		for i := range 52 {
 			names = append(names, fmt.Sprint("n", i))
-			s.park(t, onceward.Message{ID: names[i], Topic: "t"})
-			_, err := s.checkout.Start(t.Context(), names[i], order{})
+			s.Park(t, onceward.Message{ID: names[i], Topic: "t"})
+			_, err := s.Checkout.Start(t.Context(), names[i], consoleshop.Order{})
 			require.NoError(t, err)
 		}
-		s.enqueue(t, onceward.Message{ID: "odd", Topic: "stray"})
-		s.open(t)
-		s.AwaitInt(t, 1, heldSQL)
-		s.AwaitInt(t, 52, sagasSQL, "done")
-		s.AwaitInt(t, 1, sagasSQL, "stuck")
+		s.Enqueue(t, onceward.Message{ID: "odd", Topic: "stray"})
+		s.Open(t)
+		s.AwaitInt(t, 1, consoleshop.HeldSQL)
+		s.AwaitInt(t, 52, consoleshop.SagasSQL, "done")
+		s.AwaitInt(t, 1, consoleshop.SagasSQL, "stuck")
 		id := testdb.Column[string](t, s.DB, `SELECT id FROM {sagas} WHERE key = 'odd'`)[0]
 		s.Exec(t, `INSERT INTO {saga_history} (at, saga_id, event, step, error) SELECT {now}, $1, 'undo_failed', 'again', key FROM {sagas}`, id)
 
@@ -166,7 +167,7 @@ func TestListsArePagedAndKeepTheirFilter(t *testing.T) {
 
 func TestUsersTextStaysTextAndWorksInLinks(t *testing.T) {
 	onEachStore(t, func(t *testing.T, s *shop) {
-		s.open(t)
+		s.Open(t)
 		for i, tt := range []struct{ text, shown string }{
 			{`"><i>x</i><script>'`, `"><i>x</i><script>'`},
 			{"../a//b?c=d&e#f%2F+ g", "../a//b?c=d&e#f%2F+ g"},
@@ -175,10 +176,10 @@ func TestUsersTextStaysTextAndWorksInLinks(t *testing.T) {
 		} {
 			x := tt.text
 			ctx := onceward.WithOrigin(t.Context(), onceward.Origin{CorrelationID: x})
-			s.park(t, onceward.Message{ID: x, Topic: x, Key: x, Headers: map[string]string{x: x}, Payload: []byte(x), Origin: onceward.OriginFrom(ctx)})
-			_, err := s.checkout.Start(ctx, x, order{Currency: x})
+			s.Park(t, onceward.Message{ID: x, Topic: x, Key: x, Headers: map[string]string{x: x}, Payload: []byte(x), Origin: onceward.OriginFrom(ctx)})
+			_, err := s.Checkout.Start(ctx, x, consoleshop.Order{Currency: x})
 			require.NoError(t, err)
-			s.AwaitInt(t, i+1, sagasSQL, "done")
+			s.AwaitInt(t, i+1, consoleshop.SagasSQL, "done")
 
 			message := s.get(t, "parked").follow("message")
 			trace := message.follow("trace")
@@ -208,7 +209,7 @@ func TestAnyPayloadIsShownSafelyAndDownloadsWhole(t *testing.T) {
 		{"deep JSON is not indented", []byte(strings.Repeat("[", 9000) + strings.Repeat("]", 9000)), "18,000 bytes of text."},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
-			s.park(t, onceward.Message{ID: tt.name, Topic: "t", Payload: tt.payload})
+			s.Park(t, onceward.Message{ID: tt.name, Topic: "t", Payload: tt.payload})
 			page := s.get(t, "message?group=ledger&id="+url.QueryEscape(tt.name))
 			assert.Contains(t, page.text(), tt.want)
 			assert.Less(t, len(page.html), 64<<10)

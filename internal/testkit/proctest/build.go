@@ -14,8 +14,8 @@ import (
 // builds maps a package to the function that builds it once.
 var builds sync.Map
 
-// Build compiles the main package pkg, an import path or a path such as ".",
-// and returns the executable. It does so once per test binary, with that
+// Build compiles the main package in the folder pkg, which may be in another
+// module, and returns the executable. It does so once per test binary, with that
 // binary's race detector and compiler flags, so that they share the build cache.
 func Build(t testing.TB, pkg string) string {
 	t.Helper()
@@ -47,7 +47,9 @@ func build(pkg string) (string, error) {
 			}
 		}
 	}
-	if out, err := exec.Command("go", append(args, pkg)...).CombinedOutput(); err != nil {
+	cmd := exec.Command("go", append(args, ".")...)
+	cmd.Dir = abs
+	if out, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("%w\n%s", err, out)
 	}
 	return path, nil

@@ -1,4 +1,4 @@
-package main_test
+package browser
 
 import (
 	"testing"
@@ -6,15 +6,14 @@ import (
 	"github.com/chromedp/chromedp"
 	"github.com/stretchr/testify/assert"
 
-	"github.com/onceward/onceward/examples/internal/exampletest"
-	"github.com/onceward/onceward/internal/browser"
+	"github.com/onceward/onceward/internal/testkit/proctest"
 )
 
 func TestAnOrderPlacedInOneTabCompletesInTwo(t *testing.T) {
 	t.Parallel()
-	chromium := browser.Start(t)
-	shop := exampletest.Embedded(t).Serve(t)
-	signIn := func(tab *browser.Tab, user string) {
+	chromium := startChromium(t)
+	shop := proctest.Start(t, proctest.Config{Package: "../../examples/contoso", Args: []string{"serve", "-addr", "{addr}"}})
+	signIn := func(tab *Tab, user string) {
 		tab.Do(chromedp.SetValue(chromedp.CSS("[name=user]"), user), chromedp.Click(chromedp.CSS("#sign-in button")))
 	}
 
@@ -28,7 +27,7 @@ func TestAnOrderPlacedInOneTabCompletesInTwo(t *testing.T) {
 
 	for _, order := range []string{"Order 1", "Order 2"} {
 		first.Do(chromedp.WaitEnabled(chromedp.CSS("#place")), chromedp.Click(chromedp.CSS("#place")))
-		for _, tab := range []*browser.Tab{first, second} {
+		for _, tab := range []*Tab{first, second} {
 			tab.AwaitText("#news", order+" is complete.")
 			tab.AwaitText("#orders b", order)
 			tab.AwaitText("#orders .badge", "Completed")
@@ -46,5 +45,5 @@ func TestAnOrderPlacedInOneTabCompletesInTwo(t *testing.T) {
 	second.AwaitText("#user", markup)
 	first.AwaitText("#orders small", markup)
 	first.AwaitText("#orders p", "2 × mug, 1 × lamp")
-	assert.Zero(t, browser.Run(first, chromedp.Evaluate[int](`document.querySelectorAll("i").length`)))
+	assert.Zero(t, run(first, chromedp.Evaluate[int](`document.querySelectorAll("i").length`)))
 }

@@ -1,4 +1,3 @@
-// Package browser drives headless Chromium in tests.
 package browser
 
 import (
@@ -12,11 +11,17 @@ import (
 	"github.com/chromedp/chromedp"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	"go.uber.org/goleak"
 
 	"github.com/onceward/onceward/internal/testkit/testenv"
 )
 
 const patience = time.Minute
+
+func TestMain(m *testing.M) {
+	// The watchdog that removes a built example has to outlive the tests.
+	testenv.Main(m, goleak.IgnoreAnyFunction("github.com/onceward/onceward/internal/testkit/child.onDeath.func1"))
+}
 
 // Browser is Chromium with an empty profile, which its tabs share.
 type Browser struct {
@@ -24,8 +29,8 @@ type Browser struct {
 	ctx context.Context
 }
 
-// Start runs Chromium until the test ends.
-func Start(t testing.TB) *Browser {
+// startChromium runs Chromium until the test ends.
+func startChromium(t testing.TB) *Browser {
 	t.Helper()
 	options := append(chromedp.DefaultExecAllocatorOptions[:],
 		chromedp.ExecPath(testenv.Binary(t, "chromium", "chromium")),
@@ -63,8 +68,8 @@ func (b *Browser) Open(url string) *Tab {
 	return tab
 }
 
-// Run runs an action in tab, and returns its result.
-func Run[T any](tab *Tab, action chromedp.Action[T]) T {
+// run runs an action in tab, and returns its result.
+func run[T any](tab *Tab, action chromedp.Action[T]) T {
 	tab.t.Helper()
 	result, err := try(tab, action)
 	require.NoError(tab.t, err)
@@ -80,7 +85,7 @@ func try[T any](tab *Tab, action chromedp.Action[T]) (T, error) {
 // Do runs steps in turn.
 func (tab *Tab) Do(steps ...chromedp.Action[chromedp.Void]) {
 	tab.t.Helper()
-	Run(tab, chromedp.Steps(steps...))
+	run(tab, chromedp.Steps(steps...))
 }
 
 // AwaitText waits until the first match of a CSS selector is shown and contains
@@ -103,7 +108,7 @@ func (tab *Tab) Screenshot(name string) {
 	if dir == "" {
 		return
 	}
-	png := Run(tab, chromedp.FullScreenshot(100))
+	png := run(tab, chromedp.FullScreenshot(100))
 	require.NoError(tab.t, os.MkdirAll(dir, 0o750))
 	require.NoError(tab.t, os.WriteFile(filepath.Join(dir, name+".png"), png, 0o600))
 }

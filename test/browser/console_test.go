@@ -1,10 +1,13 @@
-package console_test
+package browser
 
 import (
 	"fmt"
+	"html"
 	"math"
+	"net/http"
 	"net/http/httptest"
 	"os"
+	"regexp"
 	"strconv"
 	"testing"
 	"time"
@@ -14,56 +17,65 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/browser"
+	"github.com/onceward/onceward/internal/testkit/consoleshop"
 	"github.com/onceward/onceward/internal/testkit/testdb"
 )
 
 // browse returns a new shop, and a tab at its console's overview.
-func browse(t *testing.T) (s *shop, tab *browser.Tab, home string) {
-	s = newShop(t, testdb.New(t, testdb.SQLite))
-	server := httptest.NewServer(s.console)
+func browse(t *testing.T) (s *consoleshop.Shop, tab *Tab, home string) {
+	s = consoleshop.New(t, testdb.New(t, testdb.SQLite))
+	server := httptest.NewServer(s.Console)
 	t.Cleanup(server.Close)
 	home = server.URL + "/ops/"
-	return s, browser.Start(t).Open(home), home
+	return s, startChromium(t).Open(home), home
 }
 
-func click(tab *browser.Tab, selector string) { tab.Do(chromedp.Click(chromedp.CSS(selector))) }
+// source returns a page's HTML without the browser. Like any view, it adds a sample to the charts.
+func source(t *testing.T, s *consoleshop.Shop, page string) string {
+	t.Helper()
+	w := httptest.NewRecorder()
+	s.Console.ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/ops/"+page, nil))
+	require.Equal(t, http.StatusOK, w.Code, w.Body.String())
+	return w.Body.String()
+}
+
+func click(tab *Tab, selector string) { tab.Do(chromedp.Click(chromedp.CSS(selector))) }
 
 func TestAnOperatorMendsARequestInABrowser(t *testing.T) {
 	t.Parallel()
 	s, tab, _ := browse(t)
-	s.open(t)
-	s.place(t, "pay/42", "order-1")
-	s.AwaitInt(t, 1, parkedSQL)
-	s.AwaitInt(t, 1, sagasSQL, "stuck")
+	s.Open(t)
+	s.Place(t, "pay/42", "order-1")
+	s.AwaitInt(t, 1, consoleshop.ParkedSQL)
+	s.AwaitInt(t, 1, consoleshop.SagasSQL, "stuck")
 	s.AwaitInt(t, 0, `SELECT count(*) FROM {outbox}`) // or a page could reload under a click
 
 	tab.Do(chromedp.SetValue(chromedp.CSS("[name=q]"), "pay/42"))
 	click(tab, "[role=search] button")
 	tab.AwaitText(".is-consume", "no account for order-1")
 	tab.AwaitText(".is-saga", "API key has expired")
-	assert.Equal(t, "grid", browser.Run(tab, chromedp.Evaluate[string](`getComputedStyle(document.querySelector("main")).display`)),
+	assert.Equal(t, "grid", run(tab, chromedp.Evaluate[string](`getComputedStyle(document.querySelector("main")).display`)),
 		"the policy lets the style sheet in")
 
-	s.fixed.Store(true)
+	s.Fixed.Store(true)
 	click(tab, ".is-consume button")
 	tab.AwaitText(".is-consume .badge", "done")
 	click(tab, ".is-saga button")
 	tab.AwaitText(".is-saga .badge", "undone")
 	tab.AwaitText("h1", "nothing to fix")
 	assert.Equal(t, 1, s.Int(t, `SELECT count(*) FROM {dedup_marks} WHERE state = 'done'`))
-	assert.Equal(t, 1, s.Int(t, sagasSQL, "undone"))
+	assert.Equal(t, 1, s.Int(t, consoleshop.SagasSQL, "undone"))
 
 	// A discard asks first.
-	s.fixed.Store(false)
-	s.park(t, onceward.Message{ID: "a/b", Topic: "<i>stray</i>"})
+	s.Fixed.Store(false)
+	s.Park(t, onceward.Message{ID: "a/b", Topic: "<i>stray</i>"})
 	click(tab, `nav [href="./parked"]`)
 	tab.AwaitText(".name a", "<i>stray</i>")
 	click(tab, ".name a")
 	tab.AwaitText("h1", "<i>stray</i>")
 	click(tab, "[popovertarget]")
 	tab.AwaitText("#ask", "Discard this message?")
-	assert.Equal(t, 1, s.Int(t, parkedSQL))
+	assert.Equal(t, 1, s.Int(t, consoleshop.ParkedSQL))
 	click(tab, "#ask .danger")
 	tab.AwaitText(".empty", "Nothing is parked")
 }
@@ -78,7 +90,7 @@ func TestScreenshots(t *testing.T) {
 		for name, page := range pages {
 			tab.Do(chromedp.Navigate(home + page))
 			tab.AwaitText("footer", "Changes are allowed")
-			browser.Run(tab, chromedp.Evaluate[string](`document.documentElement.style.colorScheme = "`+scheme+`"`))
+			run(tab, chromedp.Evaluate[string](`document.documentElement.style.colorScheme = "`+scheme+`"`))
 			tab.Screenshot("console-" + prefix + name)
 		}
 	}
@@ -93,28 +105,30 @@ func TestScreenshots(t *testing.T) {
 		for i := range backlog {
 			backlog[i].Topic = "t"
 		}
-		s.enqueue(t, backlog...)
-		s.get(t, "sagas")
+		s.Enqueue(t, backlog...)
+		source(t, s, "sagas")
 		s.Exec(t, `DELETE FROM {outbox}`)
-		s.timings(t, "ledger", 20, time.Duration(minute), time.Duration(3+minute*minute%5+int(40*surge))*time.Millisecond)
+		s.Timings(t, "ledger", 20, time.Duration(minute), time.Duration(3+minute*minute%5+int(40*surge))*time.Millisecond)
 		s.Core().Advance(59 * time.Second)
 	}
 	s.Core().Advance(time.Minute)
-	s.slowness = 20 * time.Millisecond
-	s.open(t)
-	id := s.place(t, "pay-7f3a9c", "order-1042")
+	s.Slowness = 20 * time.Millisecond
+	s.Open(t)
+	id := s.Place(t, "pay-7f3a9c", "order-1042")
 	for i := range 4 {
-		_, err := s.checkout.Do(t.Context(), "order-"+strconv.Itoa(1043+i), order{1200, "EUR"})
+		_, err := s.Checkout.Do(t.Context(), "order-"+strconv.Itoa(1043+i), consoleshop.Order{Cents: 1200, Currency: "EUR"})
 		require.NoError(t, err)
-		s.park(t, onceward.Message{ID: fmt.Sprint("evt_", 9000+i), Topic: "refund.issued", Key: fmt.Sprint("order-", 900+i), Payload: []byte("\x0a\x05order\x10\xa4\x26\xff")})
+		s.Park(t, onceward.Message{ID: fmt.Sprint("evt_", 9000+i), Topic: "refund.issued", Key: fmt.Sprint("order-", 900+i), Payload: []byte("\x0a\x05order\x10\xa4\x26\xff")})
 	}
-	s.enqueue(t, onceward.Message{Topic: "invoice.issued"})
-	s.AwaitInt(t, 5, parkedSQL)
-	s.AwaitInt(t, 1, heldSQL)
-	s.AwaitInt(t, 1, sagasSQL, "stuck")
+	s.Enqueue(t, onceward.Message{Topic: "invoice.issued"})
+	s.AwaitInt(t, 5, consoleshop.ParkedSQL)
+	s.AwaitInt(t, 1, consoleshop.HeldSQL)
+	s.AwaitInt(t, 1, consoleshop.SagasSQL, "stuck")
+	link := regexp.MustCompile(`href="./(message[^"]*)"`).FindStringSubmatch(source(t, s, "trace?q=pay-7f3a9c"))
+	require.NotNil(t, link)
 	pages := map[string]string{
 		"overview": "", "parked": "parked", "sagas": "sagas", "saga": "saga?id=" + id, "trace": "trace?q=pay-7f3a9c",
-		"message": s.get(t, "trace?q=pay-7f3a9c").first(`href="./(message[^"]*)"`),
+		"message": html.UnescapeString(link[1]),
 	}
 	shoot("", pages)
 	scheme = "dark"

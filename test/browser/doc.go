@@ -1,0 +1,2 @@
+// Package browser tests the console's and the examples' pages in headless Chromium.
+package browser
