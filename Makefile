@@ -9,37 +9,69 @@ GOLANGCI_LINT_VERSION := 2.15.0
 TOOLS_DIR ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/onceward/golangci-lint-$(GOLANGCI_LINT_VERSION)
 
 # ./... stops at a nested module, so each one is visited in turn.
-MODULES := $(patsubst %/go.mod,%,$(shell find . -name go.mod -not -path '*/testdata/*' -not -path '*/.*' | sort))
-TEST_MODULES := $(if $(filter ./...,$(PKGS)),$(MODULES),.)
+MODULES := $(patsubst %/go.mod,%,$(shell find . -name go.mod -not -path '*/testdata/*' -not -path '*/.*' | sort -r))
+NESTED := $(filter-out .,$(MODULES))
 
-.PHONY: test test-modules test-pgbouncer torture fuzz bench vet lint check-install api race-flags
+# $(call patterns,MODULE) is the part of PKGS that lies in a module, as seen from it.
+patterns = $(strip $(if $(filter .,$1),$(filter-out $(NESTED) $(NESTED:=/%),$(PKGS)), \
+	$(filter ./...,$(PKGS)) $(patsubst $1%,.%,$(filter $1 $1/%,$(PKGS)))))
 
-# Every test, with the race detector, on throwaway servers.
-test:
-	@go run ./internal/testkit/withservers $(MAKE) --no-print-directory test-modules
+# $(call each,MODULES,COMMAND) runs a shell command for each module that PKGS
+# reaches, with $module and $patterns set, and fails if any run did.
+each = status=0; $(foreach m,$1,$(if $(call patterns,$m), \
+	module=$m patterns='$(call patterns,$m)'; ($2) || status=1;)) exit $$status
 
-# The Go cache cannot see a server's state, hence -count=1. Tests mostly wait for
-# servers, hence -p. The race detector's pointer checks more than double the cost
-# of SQLite, which is translated from C, so it gets only the checks for races.
-RACE := -race -gcflags=modernc.org/...=-d=checkptr=0
-GO_TEST := test $(RACE) -vet=off -count=1 -p=4 -parallel=4 -timeout=10m
+.PHONY: test test-modules test-root test-nested test-alone test-pgbouncer torture fuzz bench vet lint check-install api race-flags
+
+# SQLite is translated from C, and keeps its data outside Go's heap, where the
+# race detector sees nothing but makes it several times slower. So of modernc.org
+# only the database/sql driver is instrumented.
+RACE := -race -gcflags=modernc.org/...=-race=false -gcflags=modernc.org/sqlite=-d=checkptr=0
 
 race-flags:
 	@echo $(RACE)
 
-# The torture test runs alone, since it needs every core.
+# In GOFLAGS, the flags also reach the go commands that tests run, which then find
+# their packages compiled. The race detector would sleep a second at each exit.
+# The Go cache cannot see a server's state, hence -count=1.
+GO_TEST = GOFLAGS="$$(go env GOFLAGS) $(RACE)" GORACE="atexit_sleep_ms=0 $$GORACE" \
+	go -C $$module test -vet=off -count=1 -parallel=4 -timeout=10m
+
+# These start first, so that no core waits for them at the end.
+SLOW := /(examples/[^/]*|outbox|saga|idempotency|dedup|rabbitmq|drivers)$$
+# These need every core.
+ALONE := /torture$$
+
+# $(call run-tests,N,FILTER) tests those of a module's packages that pass FILTER, N at a time.
+run-tests = all=$$(go -C $$module list $$patterns) || exit 1; \
+	chosen=$$(echo "$$all" | $2) || exit 0; \
+	$(GO_TEST) -p=$1 $(TESTFLAGS) $$(echo "$$chosen" | grep -E '$(SLOW)') $$(echo "$$chosen" | grep -Ev '$(SLOW)')
+
+WITH_SERVERS = TMPDIR="$$(scripts/test-tmpdir)" go run ./internal/testkit/withservers
+
+# Every test, with the race detector, on throwaway servers.
+test:
+	@$(WITH_SERVERS) $(MAKE) --no-print-directory test-modules
+
+# Tests often wait for servers, so more packages run at once than there are cores.
 test-modules:
-	@status=0; for module in $(TEST_MODULES); do \
-		all=$$(go -C $$module list $(PKGS)) || exit 1; \
-		for group in "$$(echo "$$all" | grep -v '/torture$$')" "$$(echo "$$all" | grep '/torture$$')"; do \
-			[ -z "$$group" ] || go -C $$module $(GO_TEST) $(TESTFLAGS) $$group || status=1; \
-		done; \
-	done; exit $$status
+	@status=0; \
+	$(MAKE) --no-print-directory -k -j2 test-root test-nested || status=1; \
+	$(MAKE) --no-print-directory test-alone && exit $$status
+
+test-root:
+	@$(call each,.,$(call run-tests,4,grep -Ev '$(ALONE)'))
+
+test-nested:
+	@$(call each,$(NESTED),$(call run-tests,2,grep -Ev '$(ALONE)'))
+
+test-alone:
+	@$(call each,$(MODULES),$(call run-tests,2,grep -E '$(ALONE)'))
 
 # The library's suites, with every connection to PostgreSQL through PgBouncer.
 test-pgbouncer: PKGS = $(foreach dir,store ids idempotency outbox dedup saga observe oncewardtest console cmd internal/inspect,./$(dir)/...)
 test-pgbouncer:
-	@go run ./internal/testkit/withservers sh -c 'export ONCEWARD_TEST_POSTGRES="$${ONCEWARD_TEST_PGBOUNCER:?}"; exec "$$@"' sh \
+	@$(WITH_SERVERS) sh -c 'export ONCEWARD_TEST_POSTGRES="$${ONCEWARD_TEST_PGBOUNCER:?}"; exec "$$@"' sh \
 		$(MAKE) --no-print-directory test-modules PKGS='$(PKGS)'
 
 # The long form of the fault test, which docs/guarantees.md describes.
@@ -49,22 +81,26 @@ torture:
 # Each fuzz target in turn, for FUZZTIME. A failing input is saved under its
 # package's testdata, where it becomes a seed.
 fuzz:
-	@status=0; for module in $(TEST_MODULES); do \
-		list=$$(go -C $$module test -list '^Fuzz' $(PKGS)) || { echo "$$list"; exit 1; }; \
-		for target in $$(echo "$$list" | awk '/^Fuzz/ { names[n++] = $$1 } /^ok/ { for (i = 0; i < n; i++) print $$2 ":" names[i]; n = 0 }'); do \
-			echo "$$target"; \
-			go -C $$module test -run '^$$' -fuzz "^$${target#*:}\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 100x $(TESTFLAGS) $${target%:*} || status=1; \
+	@$(call each,$(MODULES),$(run-fuzz))
+
+# The targets are read from the source, since go test -list would link every package.
+run-fuzz = packages=$$(go -C $$module list $$patterns) || exit 1; \
+	failed=0; for package in $$packages; do \
+		dir=$$(echo $$package | sed 's|^github.com/onceward/onceward|.|'); \
+		for target in $$(cat "$$dir"/*_test.go 2>/dev/null | sed -n 's/^func \(Fuzz[A-Za-z0-9_]*\)(.*/\1/p'); do \
+			echo "$$package:$$target"; \
+			go -C "$$dir" test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 100x $(TESTFLAGS) || failed=1; \
 		done; \
-	done; exit $$status
+	done; exit $$failed
 
 # Onceward beside its peers, on throwaway servers. docs/performance.md has the method.
 bench:
 	@go run ./internal/testkit/withservers -bench go -C bench run . $(BENCHFLAGS)
 
-# The type check, tests included.
+# The type check, tests included. go list -export compiles without linking.
 vet:
 	@for module in $(MODULES); do \
-		go -C $$module build -o /dev/null ./... && go -C $$module vet ./... || exit 1; \
+		go -C $$module list -export ./... >/dev/null && go -C $$module vet ./... || exit 1; \
 	done
 
 # Uses the pinned version from PATH or GOPATH/bin, or else builds it once, without
@@ -77,7 +113,7 @@ lint:
 	if [ -z "$$linter" ]; then \
 		linter="$(TOOLS_DIR)/golangci-lint"; \
 		echo "installing golangci-lint $(GOLANGCI_LINT_VERSION) in $(TOOLS_DIR)"; \
-		GOFLAGS= GOBIN="$(TOOLS_DIR)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(GOLANGCI_LINT_VERSION) || exit 1; \
+		GOFLAGS= GOGC=400 GOBIN="$(TOOLS_DIR)" go install -ldflags=-w github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(GOLANGCI_LINT_VERSION) || exit 1; \
 	fi; \
 	status=0; for module in $(MODULES); do \
 		(cd $$module && GOGC=400 "$$linter" run --config "$(CURDIR)/.golangci.yml" ./...) || status=1; \

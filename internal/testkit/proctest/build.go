@@ -38,8 +38,9 @@ func build(pkg string) (string, error) {
 		return "", err
 	}
 	path := filepath.Join(dir, filepath.Base(abs))
-	// Leaving out debugging information shortens the link.
-	args := []string{"build", "-buildvcs=false", "-ldflags=-w", "-o", path}
+	// Unlike go build, go run keeps an executable in the build cache, so a program
+	// that has not changed is not linked again. In place of running it, it runs cp.
+	args := []string{"run", "-buildvcs=false", "-exec=cp"}
 	if info, ok := debug.ReadBuildInfo(); ok {
 		for _, s := range info.Settings {
 			if s.Key == "-race" || s.Key == "-gcflags" {
@@ -47,7 +48,7 @@ func build(pkg string) (string, error) {
 			}
 		}
 	}
-	cmd := exec.Command("go", append(args, ".")...)
+	cmd := exec.Command("go", append(args, ".", path)...)
 	cmd.Dir = abs
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("%w\n%s", err, out)

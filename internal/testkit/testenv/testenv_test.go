@@ -4,6 +4,7 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 
@@ -31,7 +32,11 @@ func TestServersHaveURLs(t *testing.T) {
 func goTestWithNoServers(t *testing.T, required string) (string, error) {
 	t.Helper()
 	cmd := exec.Command("go", "test", "-count=1", "-vet=off", "./testdata/needy")
-	cmd.Env = append(os.Environ(), "GOFLAGS=", "ONCEWARD_TEST_REQUIRE="+required,
+	// Other flags could change the output. These spare a second build of every package.
+	flags := slices.DeleteFunc(strings.Fields(os.Getenv("GOFLAGS")), func(flag string) bool {
+		return flag != "-race" && !strings.HasPrefix(flag, "-gcflags=")
+	})
+	cmd.Env = append(os.Environ(), "GOFLAGS="+strings.Join(flags, " "), "ONCEWARD_TEST_REQUIRE="+required,
 		"ONCEWARD_TEST_POSTGRES=", "ONCEWARD_TEST_REDIS=", "ONCEWARD_TEST_AMQP=")
 	out, err := cmd.CombinedOutput()
 	return string(out), err
