@@ -10,6 +10,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"testing/synctest"
 
 	"github.com/stretchr/testify/require"
 )
@@ -24,8 +25,9 @@ const (
 )
 
 // capped runs test in a child process, whose heap may grow by budget bytes. The
-// test's own input counts.
-func capped(t *testing.T, budget uint64, test func()) {
+// test's own input counts. Its clock stands still while it works, so the library's
+// time-outs cannot run out, however long it takes to write so much.
+func capped(t *testing.T, budget uint64, test func(*testing.T)) {
 	t.Helper()
 	out, err := inChild(t, budget, test)
 	if os.Getenv(childEnv) == "" {
@@ -35,7 +37,7 @@ func capped(t *testing.T, budget uint64, test func()) {
 	}
 }
 
-func inChild(t *testing.T, budget uint64, test func()) (output string, err error) {
+func inChild(t *testing.T, budget uint64, test func(*testing.T)) (output string, err error) {
 	t.Helper()
 	if os.Getenv(childEnv) == "" {
 		t.Parallel()
@@ -48,7 +50,7 @@ func inChild(t *testing.T, budget uint64, test func()) (output string, err error
 		capAddressSpace(t, budget+outsideHeap)
 	}
 	before := peakHeap()
-	test()
+	synctest.Test(t, test)
 	grown := peakHeap() - before
 	t.Logf("the heap grew by %d MiB of %d", grown/mib, budget/mib)
 	require.LessOrEqual(t, grown, budget, "out of memory")
@@ -88,7 +90,7 @@ func TestTheCapFailsAProcessThatTakesTooMuch(t *testing.T) {
 	if kernelCaps() {
 		size += 2 * outsideHeap
 	}
-	out, err := inChild(t, 16*mib, func() { hoard = make([]byte, size) })
+	out, err := inChild(t, 16*mib, func(*testing.T) { hoard = make([]byte, size) })
 	runtime.KeepAlive(hoard)
 	require.Error(t, err)
 	require.Regexp(t, "out of memory|cannot allocate memory", out)

@@ -59,7 +59,7 @@ func serve(h http.Handler, r *http.Request) *httptest.ResponseRecorder {
 }
 
 func TestAnOversizedRequestIsRefusedAndNotReadPastItsLimit(t *testing.T) {
-	capped(t, 9*bodyLimit, func() {
+	capped(t, 9*bodyLimit, func(t *testing.T) {
 		r := newRig(t)
 		handlers := r.middleware(t, func(http.ResponseWriter, *http.Request) { t.Error("the handler ran") })
 		refuses := func(form string, req *http.Request, status int, field string, limit int) {
@@ -95,7 +95,7 @@ func TestAnOversizedRequestIsRefusedAndNotReadPastItsLimit(t *testing.T) {
 }
 
 func TestAnOversizedResponseIsSentOnceAndItsHandlerRunsOnce(t *testing.T) {
-	capped(t, encodingBudget, func() {
+	capped(t, encodingBudget, func(t *testing.T) {
 		runs, body := 0, make([]byte, 10*payloadLimit)
 		for form, h := range newRig(t).middleware(t, func(w http.ResponseWriter, _ *http.Request) {
 			runs++
@@ -134,7 +134,7 @@ func TestJSONOfTinyPartsDoesNotSwell(t *testing.T) {
 		"members": {`{`, `"":0,`, `"":0}`},
 	} {
 		t.Run(name, func(t *testing.T) {
-			capped(t, 13*size, func() {
+			capped(t, 13*size, func(t *testing.T) {
 				_, err := idempotency.FingerprintJSON([]byte(doc.head + strings.Repeat(doc.part, size/len(doc.part)) + doc.tail))
 				require.NoError(t, err)
 			})

@@ -93,6 +93,11 @@ func onRedis(url func(testing.TB) string) func(testing.TB) []keyed {
 	}
 }
 
+const blockedKeys = "a relay's blocked keys"
+
+// cached is how many keys a part may keep, before it must keep no more.
+var cached = map[string]int{blockedKeys: 4096}
+
 var sqlParts = []struct {
 	name  string
 	start func(testing.TB, *testdb.DB) useKeys
@@ -115,7 +120,7 @@ var sqlParts = []struct {
 		return leasedMessageIDs(t, leases)
 	}},
 	{"a relay's delivered keys", orderingKeys(nil)},
-	{"a relay's blocked keys", orderingKeys(onceward.Permanent(errors.New("rejected")))},
+	{blockedKeys, orderingKeys(onceward.Permanent(errors.New("rejected")))},
 	{"sagas that wait for a retry", waitingSagas},
 	{"processes that wait for a time-out", waitingProcesses},
 }

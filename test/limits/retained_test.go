@@ -47,6 +47,11 @@ func TestNoMemoryIsKeptForEachKey(t *testing.T) {
 					var perKey []int64
 					for before, lead := retained(), 0; lead < 3; {
 						require.Less(t, len(perKey), rounds, "the heap never stayed level; bytes for each key: %v", perKey)
+						// Now and then, since the part may have emptied its cache.
+						if n := cached[part.name]; n > 0 && len(perKey)%10 == 0 {
+							use(newKeys(n, 1))
+							before = retained()
+						}
 						use(newKeys(keys, longKey))
 						after := retained()
 						perKey, before = append(perKey, (after-before)/keys), after

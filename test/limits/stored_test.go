@@ -49,7 +49,7 @@ func (r rig) saga(t *testing.T) *saga.Saga[string, *sql.Tx] {
 }
 
 func TestAnOversizedMessageOrKeyIsRefusedWithoutACopy(t *testing.T) {
-	capped(t, 10*payloadLimit+24*mib, func() {
+	capped(t, 10*payloadLimit+24*mib, func(t *testing.T) {
 		r, ctx, name := newRig(t), t.Context(), tenTimes(nameLimit)
 		box, op, orders := outbox.New(r.db), r.atomic(t), r.saga(t)
 		for _, tt := range []struct {
@@ -91,7 +91,7 @@ func TestAnOversizedMessageOrKeyIsRefusedWithoutACopy(t *testing.T) {
 }
 
 func TestAnOversizedSagaStateIsRefused(t *testing.T) {
-	capped(t, encodingBudget, func() {
+	capped(t, encodingBudget, func(t *testing.T) {
 		r := newRig(t)
 		orders := r.saga(t)
 		r.refuses(t, "saga state", payloadLimit, func(tx *sql.Tx) error {
@@ -102,7 +102,7 @@ func TestAnOversizedSagaStateIsRefused(t *testing.T) {
 }
 
 func TestAnOversizedResultIsNotStoredAndItsWorkRunsOnce(t *testing.T) {
-	capped(t, encodingBudget, func() {
+	capped(t, encodingBudget, func(t *testing.T) {
 		r := newRig(t)
 		op, work := r.atomic(t), returning(tenTimes(payloadLimit))
 		first, err := op.Do(t.Context(), request("s", "k"), work)
@@ -117,7 +117,7 @@ func TestAnOversizedResultIsNotStoredAndItsWorkRunsOnce(t *testing.T) {
 
 // A consumer has no caller to refuse, so it keeps the message for an operator.
 func TestAConsumerParksAnOversizedMessageUnhandled(t *testing.T) {
-	capped(t, 10*payloadLimit+24*mib, func() {
+	capped(t, 10*payloadLimit+24*mib, func(t *testing.T) {
 		r := newRig(t)
 		consumer, err := dedup.NewConsumer(r.db, "g", func(ctx context.Context, tx *sql.Tx, _ onceward.Message) error {
 			return enter(ctx, tx)
