@@ -12,6 +12,7 @@ import (
 )
 
 func TestBackfillResumesAndKeepsExistingIDs(t *testing.T) {
+	t.Parallel()
 	exampletest.Each(t, topology, func(t *testing.T, parts exampletest.Parts) {
 		p := parts.Serve(t)
 		parts.Exec(t, `

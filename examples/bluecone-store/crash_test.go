@@ -60,6 +60,7 @@ func (c *cluster) create(key, replica int) (tour.Response, error) {
 }
 
 func TestEveryKeyMakesOneStoreWhileAReplicaIsKilled(t *testing.T) {
+	t.Parallel()
 	parts := exampletest.Real(t, topology)
 	c := cluster{replicas: [2]*proctest.Process{parts.Serve(t), parts.Serve(t)}}
 

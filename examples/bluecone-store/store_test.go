@@ -40,6 +40,7 @@ func get(t *testing.T, p *proctest.Process, path string, headers ...string) tour
 }
 
 func TestTheTourPassesAndCanRunAgain(t *testing.T) {
+	t.Parallel()
 	exampletest.Each(t, topology, func(t *testing.T, parts exampletest.Parts) {
 		for range 2 {
 			out, err := parts.Run(t)
@@ -56,6 +57,7 @@ func TestTheTourPassesAndCanRunAgain(t *testing.T) {
 }
 
 func TestStoresAreCreatedOnceAndReadByTheirTenant(t *testing.T) {
+	t.Parallel()
 	exampletest.Each(t, topology, func(t *testing.T, parts exampletest.Parts) {
 		p := parts.Serve(t)
 
@@ -97,6 +99,7 @@ func TestStoresAreCreatedOnceAndReadByTheirTenant(t *testing.T) {
 }
 
 func TestBadInputIsRefusedByNameAndWritesNothing(t *testing.T) {
+	t.Parallel()
 	exampletest.Each(t, topology, func(t *testing.T, parts exampletest.Parts) {
 		p := parts.Serve(t)
 		refused := func(res tour.Response, status int, cause string) {
@@ -125,6 +128,7 @@ func TestBadInputIsRefusedByNameAndWritesNothing(t *testing.T) {
 }
 
 func TestARequestInFlightBlocksItsKeyAndOutlastsSIGTERM(t *testing.T) {
+	t.Parallel()
 	parts := exampletest.Real(t, topology)
 	p := parts.Serve(t)
 	lock, err := parts.SQL.BeginTx(t.Context(), nil)
@@ -149,6 +153,7 @@ func TestARequestInFlightBlocksItsKeyAndOutlastsSIGTERM(t *testing.T) {
 }
 
 func TestReplicasCanStartTogetherOnAnEmptyDatabase(t *testing.T) {
+	t.Parallel()
 	exampletest.Each(t, topology, func(t *testing.T, parts exampletest.Parts) {
 		proctest.Build(t, ".")
 		var running sync.WaitGroup
@@ -163,6 +168,7 @@ func TestReplicasCanStartTogetherOnAnEmptyDatabase(t *testing.T) {
 }
 
 func TestTheNodeIDComesFromTheFirstPlaceThatHasOne(t *testing.T) {
+	t.Parallel()
 	both := []string{"BLUECONE_NODE_ID=2", "BLUECONE_ID_NODE_ID=3"}
 	for _, tt := range []struct {
 		name       string

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -28,10 +29,16 @@ func body(user string, qty int, method string) string {
 	return fmt.Sprintf(`{"user_id":%q,"hub_id":"hub_1","items":[{"sku":"sku_101","qty":%d}],"payment_method":%q}`, user, qty, method)
 }
 
+// post asks again, as a client should, if the service gave up waiting for the saga.
 func post(t *testing.T, p *proctest.Process, path, body string, headers ...string) tour.Response {
-	res, err := exampletest.Send(http.MethodPost, p.URL()+path, body, headers...)
-	assert.NoError(t, err)
-	return res
+	for deadline := time.Now().Add(exampletest.Patience); ; {
+		sent := time.Now()
+		res, err := exampletest.Send(http.MethodPost, p.URL()+path, body, headers...)
+		assert.NoError(t, err)
+		if res.Status != http.StatusServiceUnavailable || time.Since(sent) < longestWait || sent.After(deadline) {
+			return res
+		}
+	}
 }
 
 func get(t *testing.T, p *proctest.Process, path string) tour.Response {

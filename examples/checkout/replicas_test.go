@@ -17,15 +17,24 @@ import (
 var slowCart = body("patient", 2, "slow")
 
 // startSlowPayment returns once the gateway has charged and not yet answered.
-// The status of a request that gets no answer is zero.
-func startSlowPayment(t *testing.T, parts exampletest.Parts, p *proctest.Process) <-chan tour.Response {
+// Should the gateway be quicker than the test, the checkout still cannot end
+// before release. The status of a request that gets no answer is zero.
+func startSlowPayment(t *testing.T, parts exampletest.Parts, p *proctest.Process) (_ <-chan tour.Response, release func()) {
+	parts.Exec(t, `
+		CREATE FUNCTION hold() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NEW; END';
+		CREATE TRIGGER hold BEFORE UPDATE ON orders FOR EACH ROW EXECUTE FUNCTION hold()`)
+	lock, err := parts.SQL.BeginTx(t.Context(), nil)
+	require.NoError(t, err)
+	_, err = lock.Exec("SELECT pg_advisory_xact_lock(1)")
+	require.NoError(t, err)
+
 	answer := make(chan tour.Response, 1)
 	go func() {
 		res, _ := exampletest.Send(http.MethodPost, p.URL()+"/checkout", slowCart, key1)
 		answer <- res
 	}()
 	parts.AwaitCount(t, "charges", 1)
-	return answer
+	return answer, func() { require.NoError(t, lock.Rollback()) }
 }
 
 // retry sends the slow cart for as long as a client should.
@@ -54,10 +63,11 @@ func TestSIGKILLInMidPaymentAndAFlushedRedisGiveOneChargeAndTheSameOrder(t *test
 	redis := exampletest.Redis(t, server.URL())
 	victim, survivor := parts.Serve(t, "-redis", server.URL()), parts.Serve(t, "-redis", server.URL())
 
-	answer := startSlowPayment(t, parts, victim)
-	victim.Kill()
-	require.Zero(t, (<-answer).Status)
+	answer, release := startSlowPayment(t, parts, victim)
 	require.EqualValues(t, 1, redis.DBSize(t.Context()).Val())
+	victim.Kill()
+	release()
+	require.Zero(t, (<-answer).Status)
 	require.NoError(t, redis.FlushAll(t.Context()).Err())
 
 	// Only the saga knows the key now. Its refusal must not take the key over.
@@ -81,10 +91,11 @@ func TestAPaymentSlowerThanTheLockKeepsItsKeyAndOutlastsSIGTERM(t *testing.T) {
 	parts := exampletest.Real(t, topology)
 	leaving, staying := parts.Serve(t), parts.Serve(t)
 
-	answer := startSlowPayment(t, parts, leaving)
+	answer, release := startSlowPayment(t, parts, leaving)
 	assert.Equal(t, "IN_PROGRESS", post(t, staying, "/checkout", slowCart, key1).Field("error.code"))
 	stopped := make(chan error, 1)
 	go func() { stopped <- leaving.Terminate() }()
+	release()
 
 	// Had the lock lapsed, a retry would have waited on the saga, and not been a replay.
 	again := retry(t, staying)

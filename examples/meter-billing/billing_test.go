@@ -1,6 +1,7 @@
 package main_test
 
 import (
+	"sync"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -8,6 +9,8 @@ import (
 
 	"github.com/onceward/onceward/examples/internal/exampletest"
 	"github.com/onceward/onceward/ids"
+	"github.com/onceward/onceward/internal/testkit/proctest"
+	"github.com/onceward/onceward/store"
 )
 
 var (
@@ -19,13 +22,43 @@ var (
 func TestTheTourPasses(t *testing.T) {
 	t.Parallel()
 	exampletest.Each(t, topology, func(t *testing.T, parts exampletest.Parts) {
-		out, err := parts.Run(t, "-timeout=3s")
-		require.NoError(t, err, out)
-		assert.Contains(t, out, `"reason":"timeout","refunded":true`)
+		require.NoError(t, parts.Store(t, store.Config{}).Migrate(t.Context())) // so that the test can watch from the start
+		proctest.Build(t, ".")
+		var touring sync.WaitGroup
+		defer touring.Wait()
+		touring.Go(func() {
+			out, err := parts.Run(t, never)
+			assert.NoError(t, err, out)
+			assert.Contains(t, out, `"reason":"timeout","refunded":true`)
+		})
+		outwait(t, parts, 2)
+	})
+}
+
+// outwait stands in for the hours in which n bills time out, and then the late
+// payment of one of them arrives. In real time, either could overtake the other.
+func outwait(t *testing.T, parts exampletest.Parts, n int) {
+	t.Helper()
+	const delayed = "onceward_outbox_held WHERE state = 'delayed'"
+	parts.AwaitCount(t, delayed, 1)
+	require.Equal(t, 1, parts.Count(t, delayed+" AND due_at > (SELECT max(fires_at) FROM onceward_saga_timeouts WHERE key = onceward_outbox_held.key)"),
+		"the payment is due after its bill's time-out")
+	parts.AwaitCount(t, "onceward_saga_timeouts t JOIN bills b ON b.id = t.key WHERE b.status = 'created'", n)
+	parts.Exec(t, timeOutsFallDue)
+	parts.AwaitCount(t, "bills WHERE reason = 'timeout'", n)
+	parts.Exec(t, "UPDATE onceward_outbox_held SET due_at = created_at WHERE state = 'delayed'")
+}
+
+func TestASilentPaymentTimesOutByTheClock(t *testing.T) {
+	t.Parallel()
+	exampletest.Each(t, topology, func(t *testing.T, parts exampletest.Parts) {
+		r := serve(t, parts, "-timeout=100ms")
+		r.await(t, r.create(t, "silent"), timedOut)
 	})
 }
 
 func TestABillEndsOnceAndKeepsMoneyOnlyIfItSucceeds(t *testing.T) {
+	t.Parallel()
 	// Each case returns a bill, which ends as it wants.
 	cases := []struct {
 		name string
@@ -109,8 +142,9 @@ func waiting(t *testing.T, r replica) string {
 func TestALatePaymentIsRefundedOnceByTheNotFoundHook(t *testing.T) {
 	t.Parallel()
 	exampletest.Each(t, topology, func(t *testing.T, parts exampletest.Parts) {
-		r := serve(t, parts, "-timeout=2s")
+		r := serve(t, parts, never)
 		silent, late := r.create(t, "silent"), r.create(t, "late")
+		outwait(t, parts, 2)
 		r.await(t, silent, timedOut)
 		r.await(t, late, outcome{status: "failed", reason: "timeout", refunded: true})
 		assert.Equal(t, 1, r.Count(t, history(late, "late", "payment.succeeded")))

@@ -28,6 +28,9 @@ var topology = exampletest.Topology{Exchange: "meter-billing", Queues: []string{
 // never is a time-out that no slow machine reaches.
 const never = "-timeout=1h"
 
+// timeOutsFallDue stands in for the passing of that hour.
+const timeOutsFallDue = `UPDATE onceward_saga_timeouts SET due_at = (SELECT min(created_at) FROM onceward_sagas)`
+
 // replica is a running service, and the parts that it runs on.
 type replica struct {
 	exampletest.Parts

@@ -54,7 +54,7 @@ func TestTimeOutsThatFallDueWhileEveryWorkerIsDownFireOnce(t *testing.T) {
 		require.Equal(t, bills, parts.Count(t, "bills WHERE status = 'created'"))
 
 		// The hour passes. A short real wait could end before the kill on a slow machine.
-		parts.Exec(t, `UPDATE onceward_saga_timeouts SET due_at = (SELECT min(created_at) FROM onceward_sagas)`)
+		parts.Exec(t, timeOutsFallDue)
 		restarted := make(chan error, len(replicas))
 		for _, r := range replicas {
 			go func() { restarted <- r.Restart() }()

@@ -13,6 +13,7 @@ import (
 )
 
 func TestRequestsAreReadExactlyOrRefusedWithTheirCause(t *testing.T) {
+	t.Parallel()
 	amount := func(text string) string { return `{"meter_id":"m","amount":` + text + `}` }
 	exampletest.Each(t, topology, func(t *testing.T, parts exampletest.Parts) {
 		r := serve(t, parts, never)
@@ -63,6 +64,7 @@ func TestRequestsAreReadExactlyOrRefusedWithTheirCause(t *testing.T) {
 }
 
 func TestATimeOutMustBePositive(t *testing.T) {
+	t.Parallel()
 	out, err := exampletest.Embedded(t).Run(t, "-timeout=0")
 	require.Error(t, err)
 	assert.Contains(t, out, "-timeout must be positive")

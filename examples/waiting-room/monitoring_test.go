@@ -78,7 +78,7 @@ func TestTheGaugesFollowABacklogAndOutlastTheBroker(t *testing.T) {
 	for n := range 3 {
 		arrive(t, api.URL(), n)
 	}
-	assert.Equal(t, "3", scrape(t, api.URL())["outbox_pending_count"])
+	assert.Equal(t, "3", scrapeWith(t, api.URL(), "outbox_pending_count")["outbox_pending_count"])
 
 	parts.Serve(t, "-role=worker")
 	require.EventuallyWithT(t, func(t *assert.CollectT) {
@@ -89,9 +89,7 @@ func TestTheGaugesFollowABacklogAndOutlastTheBroker(t *testing.T) {
 
 	proxy.Refuse()
 	require.NoError(t, api.Restart())
-	got := scrape(t, api.URL())
-	assert.NotContains(t, got, "projection_queue_depth")
-	assert.Contains(t, got, "outbox_pending_count")
+	assert.NotContains(t, scrapeWith(t, api.URL(), "outbox_pending_count"), "projection_queue_depth")
 }
 
 func TestAScrapeLeavesOutWhatTheDatabaseCannotTell(t *testing.T) {
@@ -99,7 +97,7 @@ func TestAScrapeLeavesOutWhatTheDatabaseCannotTell(t *testing.T) {
 	parts := exampletest.Embedded(t)
 	api := parts.Serve(t, "-role=api")
 	parts.Exec(t, "DROP TABLE onceward_outbox")
-	got := scrape(t, api.URL())
+	got := scrapeWith(t, api.URL(), "database_size_bytes")
 	assert.NotContains(t, got, "outbox_pending_count")
 	assert.Equal(t, "0", got["onceward_up"])
 	assert.NotContains(t, []string{"", "0"}, got["database_size_bytes"])
@@ -123,6 +121,16 @@ func scrape(t require.TestingT, service string) map[string]string {
 	for _, sample := range unlabelledSample.FindAllStringSubmatch(res.Body, -1) {
 		values[sample[1]] = sample[2]
 	}
+	return values
+}
+
+// scrapeWith returns the first scrape that has a gauge. One that is slow to read is left out.
+func scrapeWith(t *testing.T, service, gauge string) (values map[string]string) {
+	t.Helper()
+	require.EventuallyWithT(t, func(t *assert.CollectT) {
+		values = scrape(t, service)
+		assert.Contains(t, values, gauge)
+	}, exampletest.Patience, 20*time.Millisecond)
 	return values
 }
 
