@@ -54,6 +54,7 @@ func TestARequestIsFoundAndMended(t *testing.T) {
 		assert.Contains(t, trace.submit("resume").ok().text(), "was resumed")
 		s.AwaitInt(t, 1, `SELECT count(*) FROM {dedup_marks} WHERE state = 'done'`)
 		s.AwaitInt(t, 1, consoleshop.SagasSQL, "undone")
+		s.AwaitInt(t, 0, `SELECT count(*) FROM {outbox}`)
 		settled := s.get(t, "trace?q=key-1&did=resume")
 		assert.Contains(t, settled.text(), "nothing to fix")
 		assert.Empty(t, settled.Header().Get("Refresh"))

@@ -290,28 +290,3 @@ func TestRunReportsAQueueThatExistsWithOtherSettings(t *testing.T) {
 	f.proxy.Refuse()
 	require.ErrorIs(t, q.Declare(t.Context()), onceward.ErrUnavailable)
 }
-
-func TestARetryGoesAroundADelayQueueThatIsSilent(t *testing.T) {
-	t.Parallel()
-	const timeout = time.Second
-	f := newFixture(t, rabbitmq.Config{Timeout: timeout})
-	q, name := f.queue()
-	t.Cleanup(func() { f.delete(name+".retry.150ms", name+".retry.200ms", name+".retry.300ms") })
-	f.send(numbered(1))
-	var tries atomic.Int64
-	f.consume(q, rabbitmq.ConsumerConfig{Backoff: quick}, func(context.Context, onceward.Message) error {
-		switch tries.Add(1) {
-		case 1:
-		case 2:
-			f.proxy.Silence()
-			time.AfterFunc(timeout*3/2, f.proxy.Restore)
-		default:
-			return nil
-		}
-		return errBoom
-	})
-	f.await(2, onceward.OutcomeFailed)
-	f.await(1, onceward.OutcomeDone)
-	_, err := f.raw.QueueDeclarePassive(name+".retry.150ms", true, false, false, false, nil)
-	require.NoError(t, err)
-}

@@ -81,7 +81,7 @@ func (f *fixture) queue() (q *rabbitmq.Queue, name string) {
 	q, err := rabbitmq.NewQueue(f.Broker, name, rabbitmq.QueueConfig{Bindings: []string{"#"}})
 	require.NoError(f.t, err)
 	f.t.Cleanup(func() { f.delete(name+".retry.100ms", name+".retry.500ms", name+".retry.1h6m40s", name, name+".dead") })
-	require.NoError(f.t, q.Declare(f.t.Context()))
+	f.persist(q.Declare)
 	return q, name
 }
 
@@ -104,6 +104,7 @@ func (f *fixture) depth(queue string) int {
 
 func (f *fixture) consume(q *rabbitmq.Queue, cfg rabbitmq.ConsumerConfig, h onceward.Handler) (stop func()) {
 	cfg.Concurrency = cmp.Or(cfg.Concurrency, 2)
+	cfg.ShutdownTimeout = cmp.Or(cfg.ShutdownTimeout, testdb.Patience) // an ack that it cut off would come again
 	c, err := rabbitmq.NewConsumer(q, h, cfg)
 	require.NoError(f.t, err)
 	return testdb.Start(f.t, c.Run)
@@ -123,10 +124,16 @@ func (f *fixture) eventually(what string, holds func() bool) {
 // send publishes as a relay would, again and again through an outage.
 func (f *fixture) send(m onceward.Message) {
 	f.t.Helper()
-	err := f.Publish(f.t.Context(), m)
+	f.persist(func(ctx context.Context) error { return f.Publish(ctx, m) })
+}
+
+// persist requires that call succeeds once the broker is available.
+func (f *fixture) persist(call func(context.Context) error) {
+	f.t.Helper()
+	err := call(f.t.Context())
 	f.eventually("the outage ends", func() bool {
 		if errors.Is(err, onceward.ErrUnavailable) {
-			err = f.Publish(f.t.Context(), m)
+			err = call(f.t.Context())
 		}
 		return !errors.Is(err, onceward.ErrUnavailable)
 	})

@@ -201,7 +201,11 @@ func TestSagasArePagedShownResumedAndCancelled(t *testing.T) {
 		one := decode[page](o, "saga", "list", "--status", "stuck", "--limit", "1")
 		two := decode[page](o, "saga", "list", "--status", "stuck", "--limit", "1", "--after", one.Next)
 		assert.Equal(t, []string{second, first, ""}, []string{one.Sagas[0].ID, two.Sagas[0].ID, two.Next})
-		offered, _ := o.exits(0, "__complete", "saga", "resume", "")
+		// A completion that takes too long offers nothing, and the user presses Tab again.
+		offered := ":4\n"
+		for began := time.Now(); offered == ":4\n" && time.Since(began) < testdb.Patience; {
+			offered, _ = o.exits(0, "__complete", "saga", "resume", "")
+		}
 		assert.Equal(t, second+"\n"+first+"\n:4\n", offered)
 
 		detail := decode[sagaDetail](o, "saga", "show", first, "--limit", "1")

@@ -161,7 +161,12 @@ func TestAPublishSucceedsOnlyIfAStreamHasTheMessage(t *testing.T) {
 	}
 	for _, tt := range tests {
 		t.Run(tt.name, func(t *testing.T) {
-			require.ErrorIs(t, destination.Publish(t.Context(), tt.message), tt.want)
+			ctx := patiently(t)
+			err := destination.Publish(ctx, tt.message)
+			for errors.Is(err, nats.ErrTimeout) && ctx.Err() == nil { // as a relay would
+				err = destination.Publish(ctx, tt.message)
+			}
+			require.ErrorIs(t, err, tt.want)
 			assert.Equal(t, 1, s.stored(t))
 		})
 	}

@@ -24,6 +24,13 @@ type server struct {
 	output             child.Output
 }
 
+// patiently returns a context with a deadline. Without one, JetStream allows 5 s.
+func patiently(t *testing.T) context.Context {
+	ctx, cancel := context.WithTimeout(t.Context(), testdb.Patience)
+	t.Cleanup(cancel)
+	return ctx
+}
+
 func newServer(t *testing.T) *server {
 	t.Helper()
 	s := &server{program: testenv.Binary(t, "nats-server", "nats-server")}
@@ -39,7 +46,7 @@ func newServer(t *testing.T) *server {
 	s.port, err = child.FreePort()
 	require.NoError(t, err)
 	s.start(t)
-	require.NoError(t, withnats.Provision(t.Context(), s.connect(t), 300*time.Millisecond))
+	require.NoError(t, withnats.Provision(patiently(t), s.connect(t), 300*time.Millisecond))
 	return s
 }
 
@@ -51,9 +58,7 @@ func (s *server) start(t *testing.T) {
 	var err error
 	s.Process, err = child.Start(cmd, syscall.SIGKILL)
 	require.NoError(t, err)
-	ctx, cancel := context.WithTimeout(t.Context(), testdb.Patience)
-	defer cancel()
-	err = s.Await(ctx, func(context.Context) error {
+	err = s.Await(patiently(t), func(context.Context) error {
 		conn, err := nats.Connect(s.url())
 		if err == nil {
 			conn.Close()
@@ -78,7 +83,7 @@ func (s *server) stored(t *testing.T) int {
 	t.Helper()
 	js, err := jetstream.New(s.connect(t))
 	require.NoError(t, err)
-	stream, err := js.Stream(t.Context(), "ORDERS")
+	stream, err := js.Stream(patiently(t), "ORDERS")
 	require.NoError(t, err)
 	return int(stream.CachedInfo().State.LastSeq)
 }

@@ -41,10 +41,10 @@ func rows[T any](t *testing.T, tx pgx.Tx, sql string) []T {
 	return all
 }
 
-// settle checks the rules until they have held for a while, or nothing has
-// changed for as long as patience. Work that is still under way looks like a
+// settle checks the rules until it has found what is expected for a while, or
+// nothing has changed for a minute. Work that is still under way looks like a
 // broken rule, and work that is wrongly repeated may be the last to arrive.
-func (r *rig) settle(t *testing.T, l *load, patience time.Duration) *findings {
+func (r *rig) settle(t *testing.T, l *load, expected func(*findings) bool) *findings {
 	deliveries, err := r.channel(t).Consume(r.witness(), "", true, false, false, false, nil)
 	require.NoError(t, err)
 	var mu sync.Mutex
@@ -74,7 +74,7 @@ func (r *rig) settle(t *testing.T, l *load, patience time.Duration) *findings {
 		if found.tally != last {
 			last, changed = found.tally, time.Now()
 		}
-		if quiet := time.Since(changed); quiet > patience || len(found.violations) == 0 && quiet > pastTheLease {
+		if quiet := time.Since(changed); quiet > time.Minute || expected(found) && quiet > pastTheLease {
 			return found
 		}
 	}

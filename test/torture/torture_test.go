@@ -31,7 +31,7 @@ func TestTheLedgerKeepsEveryRuleUnderFaults(t *testing.T) {
 	random, began := rand.New(rand.NewPCG(*seed, 0)), time.Now()
 	load := newLoad(random, *requests)
 	caused := r.run(t, load, schedule(random, everyFault, *faults))
-	found := r.settle(t, load, time.Minute)
+	found := r.settle(t, load, func(f *findings) bool { return len(f.violations) == 0 })
 
 	total := 0
 	for _, n := range caused {
@@ -49,7 +49,7 @@ func TestTheCheckerCatchesANaiveLedgerBreakingEachRule(t *testing.T) {
 	random := rand.New(rand.NewPCG(*seed, 0))
 	load := newLoad(random, 1000)
 	r.run(t, load, schedule(random, []fault{kill}, 6))
-	found := r.settle(t, load, 3*time.Second)
+	found := r.settle(t, load, func(f *findings) bool { return len(f.violations) == len(rules) })
 	for _, rule := range rules {
 		assert.NotEmpty(t, found.violations[rule], rule)
 	}

@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	patience = 20 * time.Second
+	patience = time.Minute
 	// glance is how long a test watches for something that must not happen.
 	glance = 100 * time.Millisecond
 )

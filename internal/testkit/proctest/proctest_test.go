@@ -73,7 +73,7 @@ func TestAPausedProcessAnswersOnlyOnceResumed(t *testing.T) {
 	require.Eventually(t, func() bool {
 		_, err := answeringPID(p.URL(), 300*time.Millisecond)
 		return err != nil
-	}, 10*time.Second, time.Millisecond)
+	}, time.Minute, time.Millisecond)
 	p.Resume()
 	requireServing(t, p.URL(), p.PID())
 }

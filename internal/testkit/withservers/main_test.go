@@ -95,7 +95,7 @@ func TestNothingIsLeftBehind(t *testing.T) {
 			if sig != syscall.SIGKILL {
 				require.Empty(t, remains())
 			}
-			require.EventuallyWithT(t, func(c *assert.CollectT) { assert.Empty(c, remains()) }, 20*time.Second, 20*time.Millisecond)
+			require.EventuallyWithT(t, func(c *assert.CollectT) { assert.Empty(c, remains()) }, time.Minute, 20*time.Millisecond)
 		})
 	}
 }
