@@ -104,7 +104,9 @@ func (p *Process) Terminate() error {
 	current := p.latest()
 	current.Signal(syscall.SIGTERM)
 	current.Signal(syscall.SIGCONT) // a paused process could not act on it
-	if err := current.Wait(patience); err != nil {
+	// A Go program that hangs prints its goroutines on SIGQUIT.
+	defer time.AfterFunc(patience, func() { current.Signal(syscall.SIGQUIT) }).Stop()
+	if err := current.Wait(2 * patience); err != nil {
 		return fmt.Errorf("proctest: %w", err)
 	}
 	return nil
