@@ -69,7 +69,7 @@ test-alone:
 	@$(call each,$(MODULES),$(call run-tests,2,grep -E '$(ALONE)'))
 
 # The library's suites, with every connection to PostgreSQL through PgBouncer.
-test-pgbouncer: PKGS = $(foreach dir,store ids idempotency outbox dedup saga observe oncewardtest console cmd internal/inspect,./$(dir)/...)
+test-pgbouncer: PKGS = $(foreach dir,store ids idempotency outbox dedup saga observe oncewardtest console cmd internal/inspect internal/storage,./$(dir)/...)
 test-pgbouncer:
 	@$(WITH_SERVERS) sh -c 'export ONCEWARD_TEST_POSTGRES="$${ONCEWARD_TEST_PGBOUNCER:?}"; exec "$$@"' sh \
 		$(MAKE) --no-print-directory test-modules PKGS='$(PKGS)'
