@@ -69,7 +69,11 @@ func (sc *scheduler) claimDue(ctx context.Context, names []string, round int) (t
 			sc.awaitSlot()
 			return wait, nil
 		}
-		tasks, err := sc.kinds[due[(round+i)%len(due)]].claim(ctx, slots)
+		// A claim that a shutdown cut short could still commit, and leave its
+		// instances to wait out their leases.
+		claiming, cancel := context.WithTimeout(s.working, statementTimeout)
+		tasks, err := sc.kinds[due[(round+i)%len(due)]].claim(claiming, slots)
+		cancel()
 		if err != nil {
 			sc.free(slots)
 			return 0, err

@@ -240,3 +240,24 @@ func TestWorkerFinishesEverySagaWhenTheDatabaseDropsDuringRecovery(t *testing.T)
 		}
 	})
 }
+
+func TestAShutdownFinishesItsClaimAndGivesItBack(t *testing.T) {
+	t.Parallel()
+	testdb.EachPostgres(t, func(t *testing.T, db *testdb.DB) {
+		script := &stepScript{}
+		s, w := stepDefine(t, db, saga.WorkerConfig{ShutdownTimeout: time.Hour}, script.steps("a"))
+		stepStart(t, s, "k")
+		holder := db.Begin(t)
+		require.NoError(t, holder.Exec(t.Context(), `LOCK TABLE {sagas} IN SHARE MODE`))
+		ctx, cancel := context.WithCancel(t.Context())
+		defer cancel()
+		done := make(chan error, 1)
+		go func() { done <- w.Run(ctx) }()
+		db.AwaitInt(t, 1, `SELECT count(*) FROM pg_stat_activity
+			WHERE wait_event = 'relation' AND strpos(query, '{sagas} SET doubt') > 0 AND pid <> pg_backend_pid()`)
+		cancel()
+		require.NoError(t, holder.Rollback(t.Context()))
+		require.NoError(t, testdb.Receive(t, done))
+		assert.Equal(t, 1, db.Int(t, `SELECT count(*) FROM {sagas} WHERE owner = '' AND version = 2 AND NOT doubt`))
+	})
+}
