@@ -3,9 +3,11 @@ package rabbitmq_test
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"math"
 	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -228,6 +230,40 @@ func TestRunReturnsThoughTheBrokerIsSilentAndAHandlerIsStuck(t *testing.T) {
 	stop()
 	f.proxy.Cut()
 	f.eventually("the message is back", func() bool { return f.depth(name) == 1 })
+}
+
+// Watermill's streams wait for a lost connection to return, unless they are closed
+// within 100 ms. A slow logger keeps Run from doing that.
+func TestRunReturnsThoughItNoticedALostConnectionLate(t *testing.T) {
+	f := setUp(t)
+	_, name := f.queue()
+	stalled := make(chan struct{})
+	slow := slog.New(onLog{slog.DiscardHandler, sync.OnceFunc(func() {
+		f.proxy.Refuse()
+		time.Sleep(time.Second)
+		close(stalled)
+	})})
+	b, err := rabbitmq.New(f.proxy.URL(), rabbitmq.Config{Exchange: f.exchange, Timeout: testdb.Patience, Logger: slow})
+	require.NoError(t, err)
+	defer b.Close()
+	q, err := rabbitmq.NewQueue(b, name, rabbitmq.QueueConfig{Bindings: []string{"#"}})
+	require.NoError(t, err)
+	stop := f.consume(q, rabbitmq.ConsumerConfig{}, func(context.Context, onceward.Message) error { return nil })
+	testdb.Receive(t, stalled)
+	stop()
+}
+
+// onLog calls a function for each record.
+type onLog struct {
+	slog.Handler
+	call func()
+}
+
+func (onLog) Enabled(context.Context, slog.Level) bool { return true }
+
+func (h onLog) Handle(context.Context, slog.Record) error {
+	h.call()
+	return nil
 }
 
 func TestAConsumerRecovers(t *testing.T) {

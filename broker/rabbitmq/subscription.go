@@ -54,7 +54,7 @@ func (s *subscription) run(ctx context.Context) error {
 	defer workers.Wait()
 	defer d.hangUp(subscriber.Close)
 
-	streams, err := s.subscribe(subscriber)
+	streams, err := s.subscribe(d.cutOff, subscriber)
 	if err != nil || !keepOpen() {
 		return err
 	}
@@ -74,8 +74,9 @@ func (s *subscription) run(ctx context.Context) error {
 var errDrained = errors.New("every worker has stopped")
 
 // subscribe opens a stream for each worker, because Watermill hands over a
-// stream's next message only when the last one is settled.
-func (s *subscription) subscribe(subscriber *wmamqp.Subscriber) ([]<-chan *message.Message, error) {
+// stream's next message only when the last one is settled. A stream that waits for
+// a lost connection ends only with its context, and Close waits for it.
+func (s *subscription) subscribe(cutOff context.Context, subscriber *wmamqp.Subscriber) ([]<-chan *message.Message, error) {
 	ch, err := subscriber.Connection().Channel()
 	if err != nil {
 		return nil, err
@@ -89,7 +90,7 @@ func (s *subscription) subscribe(subscriber *wmamqp.Subscriber) ([]<-chan *messa
 	}
 	streams := make([]<-chan *message.Message, s.cfg.Concurrency)
 	for i := range streams {
-		if streams[i], err = subscriber.Subscribe(context.Background(), s.queue.name); err != nil {
+		if streams[i], err = subscriber.Subscribe(cutOff, s.queue.name); err != nil {
 			return nil, err
 		}
 	}
