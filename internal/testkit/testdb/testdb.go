@@ -7,6 +7,7 @@ import (
 	"database/sql"
 	"log/slog"
 	"net/url"
+	"os"
 	"path/filepath"
 	"testing"
 
@@ -127,7 +128,7 @@ func Empty(t testing.TB, b Backend) *DB {
 	var opened *DB
 	t.Cleanup(func() {
 		ctx := context.Background()
-		conn, err := pgx.Connect(ctx, db.URL)
+		conn, err := pgx.ConnectConfig(ctx, db.poolConfig(t).ConnConfig)
 		require.NoError(t, err)
 		// It can deadlock with a query that runs on after its client has gone.
 		require.NoError(t, opened.Core().Retry(ctx, func() error {
@@ -235,6 +236,10 @@ func (db *DB) poolConfig(t testing.TB) *pgxpool.Config {
 	}
 	if db.Backend.Isolation != "" && !db.Backend.PgBouncer {
 		config.ConnConfig.RuntimeParams["default_transaction_isolation"] = db.Backend.Isolation
+	}
+	// Any other address is a proxy's, a pooler's or a database of the test's own.
+	if db.URL == os.Getenv("ONCEWARD_TEST_POSTGRES") && !testenv.Pooled() {
+		recycle(&config.ConnConfig.Config)
 	}
 	return config
 }
