@@ -28,8 +28,9 @@ func TestTheTourPasses(t *testing.T) {
 		defer touring.Wait()
 		touring.Go(func() {
 			out, err := parts.Run(t, never)
-			assert.NoError(t, err, out)
-			assert.Contains(t, out, `"reason":"timeout","refunded":true`)
+			if assert.NoError(t, err, out) {
+				assert.Contains(t, out, `"reason":"timeout","refunded":true`)
+			}
 		})
 		outwait(t, parts, 2)
 	})
