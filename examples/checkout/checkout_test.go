@@ -34,7 +34,10 @@ func post(t *testing.T, p *proctest.Process, path, body string, headers ...strin
 	for deadline := time.Now().Add(exampletest.Patience); ; {
 		sent := time.Now()
 		res, err := exampletest.Send(http.MethodPost, p.URL()+path, body, headers...)
-		if !assert.NoError(t, err) || res.Status != http.StatusServiceUnavailable || time.Since(sent) < longestWait || sent.After(deadline) {
+		if !assert.NoError(t, err) {
+			return res
+		}
+		if res.Status != http.StatusServiceUnavailable || time.Since(sent) < longestWait || sent.After(deadline) {
 			return res
 		}
 	}
