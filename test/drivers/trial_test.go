@@ -208,12 +208,15 @@ func restartUnnoticed(ctx context.Context, r *trial, tx testdb.Tx) error {
 	return r.use(ctx, tx)
 }
 
-// timeOutAWrite gives a write that cannot finish a deadline of the code's own.
+// timeOutAWrite gives a write that cannot finish in time a deadline of the code's own.
 // It tries again with more time if the deadline came before the write began.
 func timeOutAWrite(ctx context.Context, r *trial, tx testdb.Tx) error {
-	write := `INSERT INTO {parents} WITH RECURSIVE c(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM c) SELECT max(n) FROM c`
 	for limit := 20 * time.Millisecond; ; limit *= 2 {
-		if r.direct.Postgres() { // not every driver cancels it, so it must end by itself
+		// The write must end by itself. Not every PostgreSQL driver cancels it, and
+		// SQLite forgets an interrupt that comes just before it starts.
+		write := fmt.Sprintf(`INSERT INTO {parents} WITH RECURSIVE c(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM c WHERE n < %d) SELECT max(n) FROM c`,
+			50*limit.Microseconds())
+		if r.direct.Postgres() {
 			write = fmt.Sprintf(`SELECT pg_sleep(%f)`, (3 * limit).Seconds())
 		}
 		limited, cancel := context.WithTimeout(ctx, limit)
