@@ -34,10 +34,8 @@ func post(t *testing.T, p *proctest.Process, path, body string, headers ...strin
 	for deadline := time.Now().Add(exampletest.Patience); ; {
 		sent := time.Now()
 		res, err := exampletest.Send(http.MethodPost, p.URL()+path, body, headers...)
-		if !assert.NoError(t, err) {
-			return res
-		}
-		if res.Status != http.StatusServiceUnavailable || time.Since(sent) < longestWait || sent.After(deadline) {
+		if err != nil || res.Status != http.StatusServiceUnavailable || time.Since(sent) < longestWait || sent.After(deadline) {
+			assert.NoError(t, err)
 			return res
 		}
 	}
