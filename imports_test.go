@@ -24,7 +24,7 @@ const module = "github.com/onceward/onceward"
 // layers lists the folders from the bottom up, as docs/architecture.md draws them.
 // A package belongs to its nearest listed folder, and imports from no later layer.
 var layers = [][]string{
-	{"internal/base/compat"},
+	{"internal/base/compat", "internal/base/safe"},
 	{"."},
 	{"internal/base"},
 	{"ids", "internal/codec", "internal/work"},

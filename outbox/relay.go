@@ -11,6 +11,7 @@ import (
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/compat"
 	"github.com/onceward/onceward/internal/base/hooks"
+	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/migrate"
 	"github.com/onceward/onceward/internal/storage/outboxdb"
@@ -131,7 +132,7 @@ func (r *Relay) publish(ctx context.Context, e *entry) {
 		return
 	}
 	e.err = errExited
-	e.err = loop.Recover(func() error { return r.publisher.Publish(ctx, m) })
+	e.err = safe.Call(func() error { return r.publisher.Publish(ctx, m) })
 }
 
 var errExited = errors.New("the publisher ended its goroutine, as t.Fatal does")

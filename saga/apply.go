@@ -13,10 +13,10 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/ids"
 	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/outboxdb"
 	"github.com/onceward/onceward/internal/storage/sagadb"
-	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // transaction is the consumer's transaction, without its type.
@@ -57,7 +57,7 @@ func (p *Process[S]) apply(ctx context.Context, m onceward.Message, tx transacti
 	var key string
 	var handle func(context.Context, *Turn[S]) error
 	// A key function that panics on a payload would do so on every attempt.
-	err := loop.Recover(func() (err error) {
+	err := safe.Call(func() (err error) {
 		key, handle, err = route.bind(m.Payload)
 		return err
 	})
@@ -127,7 +127,7 @@ func (d *delivery[S]) turn(r sagadb.Record) (t *Turn[S], err error) {
 func (d *delivery[S]) run(ctx context.Context, r sagadb.Record, handle func(context.Context, *Turn[S]) error) error {
 	play := func(ctx context.Context, fn func(context.Context, *Turn[S]) error, event EventKind, failure error) error {
 		// The state's own JSON methods can panic too.
-		return loop.Recover(func() error {
+		return safe.Call(func() error {
 			t, err := d.turn(r)
 			if err != nil {
 				return err

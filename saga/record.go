@@ -7,10 +7,10 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/codec/exactjson"
 	"github.com/onceward/onceward/internal/codec/storederr"
 	"github.com/onceward/onceward/internal/storage/sagadb"
-	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // outcome returns the error that a caller who waited is given.
@@ -34,7 +34,7 @@ func encodeState[S any](state *S, limits onceward.Limits) ([]byte, error) {
 	// The state's own methods run here, and one that panics must not take the
 	// worker down each time the instance is taken up.
 	var data []byte
-	err := loop.Recover(func() (err error) {
+	err := safe.Call(func() (err error) {
 		data, err = json.Marshal(state)
 		return err
 	})
@@ -45,7 +45,7 @@ func encodeState[S any](state *S, limits onceward.Limits) ([]byte, error) {
 }
 
 func decodeState[S any](data []byte) (state S, err error) {
-	if err := loop.Recover(func() error { return exactjson.Unmarshal(data, &state) }); err != nil {
+	if err := safe.Call(func() error { return exactjson.Unmarshal(data, &state) }); err != nil {
 		return state, fmt.Errorf("the stored state does not fit %T: %w", state, err)
 	}
 	return state, nil

@@ -7,11 +7,11 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/outboxdb"
 	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/internal/work/blame"
-	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // errOvertaken ends a transaction whose instance has moved on.
@@ -56,7 +56,7 @@ func (e *execution[S, Tx]) transact(ctx context.Context, step Step[S], fn txActi
 				return err
 			}
 			var msgs []onceward.Message
-			if err := loop.Recover(func() (err error) {
+			if err := safe.Call(func() (err error) {
 				msgs, err = fn(ctx, t.Tx, &state)
 				return err
 			}); err != nil {

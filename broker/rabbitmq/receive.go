@@ -11,6 +11,7 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/hooks"
+	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/work/blame"
 	"github.com/onceward/onceward/internal/work/loop"
 )
@@ -22,7 +23,7 @@ func (s *subscription) receive(running, work context.Context, d *amqp.Delivery) 
 	m, err := decode(d)
 	ctx, end := h.Observe(onceward.CausedBy(work, m), onceward.Operation{Kind: onceward.OpReceive, Name: s.queue.name, Message: m})
 	if err == nil {
-		err = loop.Recover(func() error { return s.handle(ctx, m) })
+		err = safe.Call(func() error { return s.handle(ctx, m) })
 	}
 	v := s.policy.Apply(s.judge.Blame(ctx, blame.Try{Work: m.ID, Err: err}), attempts(d))
 	if err = v.Err; err == nil {

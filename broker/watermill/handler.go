@@ -14,6 +14,7 @@ import (
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/compat"
 	"github.com/onceward/onceward/internal/base/hooks"
+	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/codec/wire"
 	"github.com/onceward/onceward/internal/work/blame"
 	"github.com/onceward/onceward/internal/work/loop"
@@ -85,7 +86,7 @@ func (r *receiver) receive(msg *message.Message) error {
 		tryCtx, end := r.Observe(ctx, op)
 		err := unreadable
 		if err == nil {
-			err = loop.Recover(func() error { return r.handle(tryCtx, m) })
+			err = safe.Call(func() error { return r.handle(tryCtx, m) })
 		}
 		if err != nil && ctx.Err() != nil {
 			end(onceward.Result{Outcome: onceward.OutcomeDeferred, Err: err})
@@ -115,7 +116,7 @@ func (r *receiver) giveUp(ctx context.Context, op onceward.Operation, attempts i
 	m := op.Message
 	if r.park != nil {
 		letter := onceward.DeadLetter{Message: m, Group: op.Name, Attempts: attempts, Error: check.ErrorText(cause), ParkedAt: time.Now()}
-		err := loop.Recover(func() error { return r.park(ctx, letter) })
+		err := safe.Call(func() error { return r.park(ctx, letter) })
 		if err == nil {
 			r.Log.ErrorContext(ctx, "watermill: a message was parked", hooks.MessageAttr(m), "attempts", attempts, "error", cause)
 			end(onceward.Result{Outcome: onceward.OutcomeParked, Err: cause})

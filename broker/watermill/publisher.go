@@ -10,8 +10,8 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/codec/wire"
-	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // maxCalls bounds the goroutines that a hung publisher can strand.
@@ -80,7 +80,7 @@ func (p *Publisher) publish(ctx context.Context, m onceward.Message) error {
 	done := make(chan error, 1)
 	go func() {
 		defer func() { <-p.calls }()
-		done <- loop.Recover(func() error { return p.classify(p.to.Publish(topic, msg)) })
+		done <- safe.Call(func() error { return p.classify(p.to.Publish(topic, msg)) })
 	}()
 	select {
 	case err := <-done:

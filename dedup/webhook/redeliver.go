@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/work/loop"
 )
 
@@ -103,7 +104,7 @@ func (d *redelivery) tryUntil(ctx context.Context, end time.Time) {
 	for ; d.due(end); d.tries++ {
 		time.Sleep(d.wait())
 		try, cancel := context.WithTimeout(ctx, d.tryTime)
-		d.last = problemFor(loop.Recover(func() error { return d.handle(try, d.message) }))
+		d.last = problemFor(safe.Call(func() error { return d.handle(try, d.message) }))
 		cancel()
 	}
 }

@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/dedupdb"
 	"github.com/onceward/onceward/internal/work/blame"
-	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // NewBatch returns a consumer that commits concurrent deliveries together.
@@ -168,7 +168,7 @@ func (b *batcher[Tx]) commit(batch []*call, instructions []instruction, handling
 			if len(ran) == 0 {
 				return errNothingToDo
 			}
-			return loop.Recover(func() error { return b.handleAll(ctx, t.Tx, msgs) })
+			return safe.Call(func() error { return b.handleAll(ctx, t.Tx, msgs) })
 		})
 	})
 	expired := slices.ContainsFunc(batch, func(c *call) bool { return blame.TimedOut(c.ctx) })

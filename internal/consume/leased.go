@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/storage/dedupdb"
 	"github.com/onceward/onceward/internal/work/blame"
 	"github.com/onceward/onceward/internal/work/lease"
@@ -60,7 +61,7 @@ func (l *leased) run(ctx context.Context, d *delivery, held *lease.Lease, spent 
 		try.NotRun, try.Err = true, lease.ErrLost
 	default:
 		defer context.AfterFunc(held.Context(), func() { cancel(lease.ErrLost) })()
-		try.Err = loop.Recover(func() error { return l.handle(ctx, d.message) })
+		try.Err = safe.Call(func() error { return l.handle(ctx, d.message) })
 		if try.Err != nil && !held.Valid() {
 			cancel(lease.ErrLost)
 			try.Err = onceward.Unavailable(fmt.Errorf("%w: %w", lease.ErrLost, try.Err))

@@ -7,11 +7,11 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/dedupdb"
 	"github.com/onceward/onceward/internal/work/blame"
 	"github.com/onceward/onceward/internal/work/lease"
-	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // Txn is the transaction that holds a message's mark.
@@ -79,7 +79,7 @@ func (t *transactional[Tx]) try(ctx context.Context, d *delivery) result {
 			if txn.Txn, txn.began = inner, time.Now(); d.refusal != nil {
 				return d.refusal
 			}
-			return loop.Recover(func() error { return t.handle(ctx, &txn, d.message) })
+			return safe.Call(func() error { return t.handle(ctx, &txn, d.message) })
 		})
 		for _, fn := range txn.after {
 			fn(err)

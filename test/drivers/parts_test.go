@@ -14,10 +14,10 @@ import (
 	dedupredis "github.com/onceward/onceward/dedup/redisstore"
 	"github.com/onceward/onceward/idempotency"
 	keyredis "github.com/onceward/onceward/idempotency/redisstore"
+	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/internal/testkit/testenv"
 	"github.com/onceward/onceward/internal/testkit/testredis"
-	"github.com/onceward/onceward/internal/work/loop"
 	"github.com/onceward/onceward/outbox"
 	"github.com/onceward/onceward/saga"
 )
@@ -240,7 +240,7 @@ func leasedRequest(r *trial, leases *idempotency.LeaseStore) bool {
 func (r *trial) ask(do func(context.Context) error) (done bool) {
 	attempts := 0
 	r.repeat(func(ctx context.Context) bool {
-		err := loop.Recover(func() error { return do(ctx) })
+		err := safe.Call(func() error { return do(ctx) })
 		_, later := errors.AsType[*onceward.RetryError](err)
 		switch done = err == nil; {
 		case done:

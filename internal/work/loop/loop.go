@@ -3,9 +3,7 @@ package loop
 
 import (
 	"context"
-	"fmt"
 	"log/slog"
-	"runtime/debug"
 	"time"
 )
 
@@ -79,16 +77,6 @@ func Within[T any](ctx context.Context, call func() (T, error)) (T, error) {
 		r.err = ctx.Err()
 	}
 	return r.value, r.err
-}
-
-// Recover calls fn, and turns a panic into an error that carries the stack.
-func Recover(fn func() error) (err error) {
-	defer func() {
-		if p := recover(); p != nil {
-			err = fmt.Errorf("panic: %v\n%s", p, debug.Stack())
-		}
-	}()
-	return fn()
 }
 
 // Signal marks a channel of capacity one, without blocking.
