@@ -64,6 +64,11 @@ type way struct {
 	deadline time.Duration
 }
 
+// apiError is an error whose nil pointer panics when it is used.
+type apiError struct{ text string }
+
+func (e *apiError) Error() string { return e.text }
+
 func returns(err error) func(context.Context, *trial, testdb.Tx) error {
 	return func(context.Context, *trial, testdb.Tx) error { return err }
 }
@@ -102,6 +107,7 @@ var ways = []way{
 
 	// In the code, by the code.
 	{name: "it returns an error", cost: anAttempt, during: returns(errBoom)},
+	{name: "it returns a nil pointer", cost: anAttempt, during: returns((*apiError)(nil))},
 	{name: "it panics", cost: anAttempt, during: func(context.Context, *trial, testdb.Tx) error { panic("boom") }},
 	{name: "it returns Permanent", cost: everything, during: returns(onceward.Permanent(errBoom))},
 	{name: "it returns Unavailable", cost: nothing, during: returns(onceward.Unavailable(errBoom))},
