@@ -67,6 +67,7 @@ var owners = map[string]string{
 	"sagas":       "sagadb", "saga_history": "sagadb", "saga_timeouts": "sagadb",
 	"barriers": "barrierdb",
 	"lag":      "lagdb",
+	"suspects": "suspectdb",
 }
 
 var tableName = regexp.MustCompile(`\{([a-z_]+)\}|\bonceward_([a-z_]+)`)

@@ -18,6 +18,7 @@ import (
 	"github.com/onceward/onceward/internal/storage/dialect"
 	"github.com/onceward/onceward/internal/storage/driver"
 	"github.com/onceward/onceward/internal/work/blame"
+	"github.com/onceward/onceward/internal/work/probation"
 )
 
 // Op is an operation on a table, which may take one round trip, several or none.
@@ -39,6 +40,7 @@ type Config struct {
 type Core struct {
 	Config
 	Health *blame.Health
+	Turns  probation.Turns
 
 	conn         driver.Conn
 	macros       atomic.Pointer[macros]

@@ -6,7 +6,8 @@
 //
 // Each one records compatible_from: a release whose own last migration is at
 // least that can run on the tables that it leaves. It is the migration's own
-// number, unless the change is one that earlier releases can ignore.
+// number, unless earlier releases can ignore the change, and its first line says
+// "-- compatible_from N".
 package migrate
 
 import (
@@ -47,8 +48,10 @@ func load(d dialect.Dialect) []migration {
 				m.statements = append(m.statements, s)
 			}
 		}
+		compatibleFrom := m.version
+		_, _ = fmt.Sscanf(string(text), "-- compatible_from %d", &compatibleFrom) // the line is optional
 		m.statements = append(m.statements,
-			fmt.Sprintf(`INSERT INTO {migrations} (version, compatible_from, applied_at) VALUES (%d, %[1]d, {now})`, m.version))
+			fmt.Sprintf(`INSERT INTO {migrations} (version, compatible_from, applied_at) VALUES (%d, %d, {now})`, m.version, compatibleFrom))
 		all[i] = m
 	}
 	return all

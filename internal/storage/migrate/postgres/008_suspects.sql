@@ -1,0 +1,11 @@
+-- compatible_from 7
+--
+-- Work that is being tried after a crash. crashes counts its tries that began
+-- and never ended. part is the outbox, a consumer group or a kind of saga.
+CREATE TABLE {suspects} (
+    expires_at timestamptz NOT NULL,
+    crashes    integer NOT NULL,
+    part       text COLLATE "C" NOT NULL,
+    id         text COLLATE "C" NOT NULL,
+    PRIMARY KEY (part, id)
+);
