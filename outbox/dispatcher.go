@@ -19,10 +19,6 @@ const (
 	// or a failover has taken the table back in time.
 	sweepInterval = time.Minute
 
-	// handoverInterval is how often shards are asked for while relays are
-	// passing them around.
-	handoverInterval = 100 * time.Millisecond
-
 	// heldPollGap lets a stream of delayed messages share one probe.
 	heldPollGap = 10 * time.Millisecond
 )
@@ -38,17 +34,25 @@ type dispatcher struct {
 
 	reading int64 // the shards that this relay owns and is not giving up
 	cursor  outboxdb.Cursor
+	ahead   lookahead
 	window  window
 
-	unsettled []*entry         // collected from the pool, and still to be written
-	trimmed   map[string]int64 // keys left out of reads, and the seq to read them from
-	blocked   map[string]int64 // some of the keys that it has blocked, and the same
-	crowded   time.Time        // since when a read has waited for room
-	readTook  time.Duration    // the longest read since a trim
-	timeout   time.Duration    // of one step
+	retries, outages heldReader
+
+	unsettled, late []*entry // collected from the pool, and still to be written
+	settling        loop.Round
+
+	trimmed  map[string]int64 // keys left out of reads, and the seq to read them from
+	blocked  map[string]int64 // some of the keys that it has blocked, and the same
+	crowded  time.Time        // since when a read has waited for room
+	readTook time.Duration    // the longest read since a trim
+	timeout  time.Duration    // of one step
+	skew     time.Duration    // of the database's clock from this one
+	evicted  bool             // it has found a dead relay, and has yet to tell the others
+	cutOff   cutOff
 
 	// When each job is next due. The zero time is never.
-	takeAt, probeAt, readAt, heldAt, outageAt, sweepAt, unblockAt time.Time
+	takeAt, probeAt, readAt, sweepAt, unblockAt, overdueAt time.Time
 
 	outageRest, outageLogged time.Time
 
@@ -57,23 +61,27 @@ type dispatcher struct {
 }
 
 func newDispatcher(r *Relay, membership *membership, pool *pool, fresh, held *storage.Watcher) *dispatcher {
+	now := time.Now()
 	return &dispatcher{
 		Relay: r, membership: membership, pool: pool, fresh: fresh, held: held,
-		window: window{entries: map[*entry]struct{}{}}, trimmed: map[string]int64{}, blocked: map[string]int64{},
-		timeout: statementTimeout, takeAt: time.Now(),
+		window: newWindow(), outages: heldReader{outage: true}, trimmed: map[string]int64{}, blocked: map[string]int64{},
+		timeout: statementTimeout, takeAt: now, overdueAt: now,
 	}
 }
 
-// run returns when ctx ends or the membership is lost, with no call in flight. A lease
-// in doubt starts no call, but cuts none short: a slow handler may be the very
-// thing that kept the renewal from a connection.
+// run returns when ctx ends or the membership is lost. A lease in doubt starts no
+// call, but cuts none short.
 func (d *dispatcher) run(ctx context.Context) error {
 	defer d.drain(ctx)
 	for {
-		if d.serve(ctx); ctx.Err() != nil {
+		resume := d.membership.resume
+		if errors.Is(d.serve(ctx), errCutOff) {
+			resume = d.stayAway
+		}
+		if ctx.Err() != nil {
 			return nil
 		}
-		if err := d.membership.resume(ctx); err != nil {
+		if err := resume(ctx); err != nil || ctx.Err() != nil {
 			if errors.Is(err, lease.ErrLost) {
 				d.pool.cancel() // their messages are another relay's now
 			}
@@ -82,8 +90,8 @@ func (d *dispatcher) run(ctx context.Context) error {
 	}
 }
 
-// serve works until ctx ends or the lease is in doubt.
-func (d *dispatcher) serve(ctx context.Context) {
+// serve works until ctx ends, the lease is in doubt, or this relay has given up its shards.
+func (d *dispatcher) serve(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(d.membership.lease.Load().Context(), cancel)()
@@ -94,8 +102,8 @@ func (d *dispatcher) serve(ctx context.Context) {
 	for failures := 0; ctx.Err() == nil; {
 		began := time.Now()
 		switch err := d.step(ctx); {
-		case errors.Is(err, lease.ErrLost):
-			return
+		case errors.Is(err, lease.ErrLost), errors.Is(err, errCutOff):
+			return err
 		case err == nil:
 			// Reading past millions of blocked rows is slow, and a sweep does it again.
 			took := time.Since(began)
@@ -113,6 +121,7 @@ func (d *dispatcher) serve(ctx context.Context) {
 			loop.Sleep(ctx, retryDelay(failures))
 		}
 	}
+	return nil
 }
 
 // step does each job that is due.
@@ -123,14 +132,19 @@ func (d *dispatcher) step(ctx context.Context) error {
 	d.pool.add(nil) // workers stop while a lease is in doubt
 	if due(d.sweepAt, now) {
 		d.startOver()
+		d.unblockBy(now)
 		d.sweepAt = now.Add(sweepInterval)
 	}
-	if due(d.pool.settleAt(), now) || len(d.unsettled) > 0 {
+	if due(d.overdueAt, now) {
+		d.pool.reportOverdue(false)
+		d.overdueAt = now.Add(loop.Overdue / 2)
+	}
+	if due(d.pool.settleAt(), now) || len(d.unsettled)+len(d.late) > 0 {
 		if err := d.settle(ctx); err != nil {
 			return err
 		}
 	}
-	if due(d.takeAt, now) {
+	if d.considerLeaving(now); due(d.takeAt, now) {
 		if err := d.take(ctx); err != nil {
 			return err
 		}
@@ -146,22 +160,36 @@ func (d *dispatcher) step(ctx context.Context) error {
 			return err
 		}
 	}
-	return d.fill(ctx)
+	if err := d.fill(ctx); err != nil {
+		return err
+	}
+	return d.lookAhead(ctx)
 }
 
 // wait returns when a job may be due.
 func (d *dispatcher) wait(ctx context.Context, timer *time.Timer) {
-	next := earliest(d.pool.settleAt(), d.takeAt, d.probeAt, d.sweepAt, d.unblockAt)
-	if rows, _ := d.window.room(); rows > 0 {
-		next = earliest(next, d.readAt, d.heldAt, d.outageAt)
+	heaviest, most := d.pool.heaviest()
+	next := earliest(d.pool.settleAt(), d.takeAt, d.probeAt, d.sweepAt, d.unblockAt, d.overdueAt, d.ahead.dueAt(heaviest))
+	switch {
+	case len(d.unsettled) > 0:
+		next = time.Now()
+	case d.window.room(most) != load{}:
+		next = earliest(next, d.readAt, d.retries.at, d.outages.at)
+	case d.ahead.behind.IsZero():
+		next = earliest(next, d.readAt)
+		fallthrough
+	default:
+		next = earliest(next, d.retries.othersDue(), d.outages.othersDue())
 	}
 	timer.Reset(time.Until(next))
 	select {
 	case <-d.fresh.C():
 		d.readAt = earliest(d.readAt, d.readPace.woken())
+		d.ahead.frontAt = earliest(d.ahead.frontAt, d.ahead.pace.woken())
 	case <-d.held.C():
 		d.heldPace = pacer{gap: heldPollGap}
 		d.probeAt = earliest(d.probeAt, time.Now().Add(heldPollGap))
+		d.unblockBy(time.Now().Add(time.Second)) // an operator may have parked a message
 	case <-d.membership.changed:
 		d.takeAt = time.Now()
 	case <-d.pool.changed:
@@ -186,59 +214,4 @@ func earliest(times ...time.Time) (first time.Time) {
 		}
 	}
 	return first
-}
-
-// take moves this relay's shards towards its share. It keeps a shard until the
-// calls for it have ended and are recorded, so a handover repeats no message.
-func (d *dispatcher) take(ctx context.Context) error {
-	share := d.membership.share.Load()
-	// Stop reading first: if the reply is lost, the shards may be gone.
-	d.reading &= share
-	d.forget(d.pool.revoke(share))
-	d.fresh.SetSole(false)
-	d.held.SetSole(false)
-	owned, err := d.membership.take(ctx, share|d.window.shards())
-	if err != nil {
-		return err
-	}
-	now := time.Now()
-	if owned&share&^d.reading != 0 {
-		d.cursor.Rewind(1)
-		d.probeAt, d.readAt = now, now
-		if d.cfg.ReleaseParkedKeys {
-			d.unblockAt = now
-		}
-	}
-	d.reading, d.takeAt = owned&share, time.Time{}
-	if owned != share {
-		d.takeAt = now.Add(handoverInterval)
-	}
-	d.fresh.SetSole(d.reading == allShards)
-	d.held.SetSole(d.reading == allShards)
-	return nil
-}
-
-// drain waits for the calls in flight, records them and gives up the membership.
-func (d *dispatcher) drain(ctx context.Context) {
-	defer d.pool.cancel()
-	d.fresh.SetSole(false)
-	d.held.SetSole(false)
-	idle := d.pool.stop()
-	tick := time.NewTicker(handoverInterval)
-	defer tick.Stop()
-	var err error
-	for waiting := true; waiting; {
-		select {
-		case <-idle:
-			waiting = false
-		case <-tick.C:
-		}
-		try, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
-		err = d.settle(try)
-		cancel()
-	}
-	if err != nil {
-		d.core.Log.WarnContext(ctx, "outbox: some deliveries were not recorded, and will be repeated", "count", len(d.unsettled), "error", err)
-	}
-	d.membership.leave(ctx)
 }

@@ -2,17 +2,37 @@ package outbox
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/storage/outboxdb"
 )
 
+// heldReader reads one kind of held row: those that met an outage, or the others.
+type heldReader struct {
+	outage bool
+	at     time.Time // when a row is due
+
+	// Rows are read as they fell due, so one topic's backlog could delay the rest. A
+	// topic that fills a page is therefore skipped until the others have been read.
+	skip []string
+
+	// Reading past a topic is slow. These are when skip may be used again, and when
+	// to look for other topics' rows while one is out of room.
+	skipAt, othersAt time.Time
+}
+
+// afterRest returns when a read that took so long may be repeated.
+func afterRest(began time.Time) time.Time {
+	return time.Now().Add(max(busyProbeInterval, 4*time.Since(began)))
+}
+
 // readRetries acts on the held rows that are due, apart from those that met an outage.
-func (d *dispatcher) readRetries(ctx context.Context, rows, bytes int) error {
-	more, err := d.readHeld(ctx, rows, bytes, false)
+func (d *dispatcher) readRetries(ctx context.Context, room load) error {
+	_, more, err := d.readHeld(ctx, &d.retries, room, nil)
 	if err == nil && !more {
-		d.heldAt = time.Time{}
+		d.retries.at = time.Time{}
 	}
 	return err
 }
@@ -21,27 +41,76 @@ func (d *dispatcher) readRetries(ctx context.Context, rows, bytes int) error {
 // down, and then rests until one gets through. So an outage costs each message
 // one try and the relay one batch a second, however long the backlog, and
 // whatever else can be delivered is not kept waiting.
-func (d *dispatcher) readOutages(ctx context.Context, rows, bytes int) error {
-	if _, err := d.readHeld(ctx, rows, bytes, true); err != nil {
-		return err
+func (d *dispatcher) readOutages(ctx context.Context, room load) error {
+	found, more, err := d.readHeld(ctx, &d.outages, room, nil)
+	if err == nil && (found || !more) {
+		d.outages.at, d.outageRest = time.Time{}, time.Now().Add(d.outagePause())
 	}
-	d.outageAt, d.outageRest = time.Time{}, time.Now().Add(min(d.cfg.Backoff.Delay(1), time.Second))
-	return nil
+	return err
 }
+
+func (d *dispatcher) outagePause() time.Duration { return min(d.cfg.Backoff.Delay(1), time.Second) }
 
 // outageDue notes when a message that met an outage may be tried again.
 func (d *dispatcher) outageDue(at time.Time) {
-	d.outageAt = earliest(d.outageAt, latest(at, d.outageRest))
+	d.outages.at = earliest(d.outages.at, latest(at, d.outageRest))
 }
 
-// readHeld acts on due rows, and reports whether more are waiting.
-func (d *dispatcher) readHeld(ctx context.Context, rows, bytes int, outage bool) (more bool, err error) {
-	var entries []*entry
-	page := outboxdb.Page{Shards: d.reading, Rows: rows, Bytes: bytes, Skip: d.window.seqs(true, 0)}
-	all, err := d.table.ReadHeld(ctx, page, outage, func(r *outboxdb.Row) { entries = append(entries, &entry{Row: *r, outage: outage}) })
-	if err != nil {
-		return false, err
+// othersDue returns when readOthersHeld has something to do for r, or zero.
+func (r *heldReader) othersDue() time.Time {
+	if r.at.IsZero() {
+		return r.at
 	}
+	return latest(r.at, r.othersAt)
+}
+
+// readOthersHeld reads the due rows of the topics that have room, while some topic has none.
+func (d *dispatcher) readOthersHeld(ctx context.Context) error {
+	for _, r := range []*heldReader{&d.retries, &d.outages} {
+		began := time.Now()
+		if !due(r.othersDue(), began) {
+			continue
+		}
+		var full []string
+		room := d.window.roomAhead(load{})
+		for name, has := range d.pool.loads() {
+			if own := d.window.roomAhead(has); own == (load{}) {
+				full = append(full, name)
+			} else {
+				room = load{min(room.rows, own.rows), min(room.bytes, own.bytes)}
+			}
+		}
+		var found, more bool
+		if room != (load{}) {
+			var err error
+			if found, more, err = d.readHeld(ctx, r, room, full); err != nil {
+				return err
+			}
+		}
+		switch {
+		case r.outage && found:
+			r.othersAt = time.Now().Add(d.outagePause())
+		case !more:
+			r.othersAt = afterRest(began)
+		}
+	}
+	return nil
+}
+
+// readHeld acts on due rows outside the full topics. It reports whether it found any,
+// and whether more may be waiting.
+func (d *dispatcher) readHeld(ctx context.Context, r *heldReader, room load, full []string) (found, more bool, err error) {
+	var entries []*entry
+	began := time.Now()
+	page := outboxdb.Page{Shards: d.reading, Rows: room.rows, Bytes: room.bytes, Skip: d.window.seqs(true, 0)}
+	all, err := d.table.ReadHeld(ctx, page, r.outage, slices.Concat(full, r.skip), func(row *outboxdb.Row) {
+		entries = append(entries, &entry{Row: *row, outage: r.outage})
+	})
+	if err != nil {
+		return false, false, err
+	}
+	skipped := r.rotate(entries, all, began)
+
 	var retries []*entry
 	var delayed []int64
 	for _, e := range entries {
@@ -61,11 +130,40 @@ func (d *dispatcher) readHeld(ctx context.Context, rows, bytes int, outage bool)
 
 	promoted, err := d.promote(ctx, delayed)
 	// Rows that are being cancelled stay due, and must not make this spin.
-	moved := promoted > 0 || len(entries) > len(delayed)
-	if moved {
+	if found = promoted > 0 || len(entries) > len(delayed); found {
 		d.probeAt = time.Now()
 	}
-	return moved && !all, err
+	return found, found && !all || skipped, err
+}
+
+// rotate updates r.skip after a read, and reports whether topics were skipped that
+// are now to be read again.
+func (r *heldReader) rotate(page []*entry, all bool, began time.Time) bool {
+	const mostSkipped = 64
+	switch {
+	case len(r.skip) > 0 && (all || len(r.skip) == mostSkipped):
+		r.skip, r.skipAt = nil, afterRest(began)
+		return true
+	case !all && began.After(r.skipAt):
+		counts, commonest := map[string]int{}, ""
+		for _, e := range page {
+			if counts[e.Message.Topic]++; counts[e.Message.Topic] > counts[commonest] {
+				commonest = e.Message.Topic
+			}
+		}
+		r.skip = append(r.skip, commonest)
+	}
+	return false
+}
+
+// promote moves delayed messages that have fallen due to the end of the outbox.
+func (d *dispatcher) promote(ctx context.Context, seqs []int64) (promoted int64, err error) {
+	if len(seqs) == 0 {
+		return 0, nil
+	}
+	promoted, err = d.table.Promote(ctx, d.membership.owner, seqs)
+	d.readAt, d.ahead.frontAt = time.Now(), time.Now()
+	return promoted, err
 }
 
 // unblock applies ReleaseParkedKeys to some of the messages that were parked without it.
@@ -76,10 +174,17 @@ func (d *dispatcher) unblock(ctx context.Context) error {
 		return err
 	}
 	if released > 0 {
-		d.rewind(1)
+		d.rewindAll()
 	}
 	if released < batch {
 		d.unblockAt = time.Time{}
 	}
 	return nil
+}
+
+// unblockBy has unblock called by then, if it is wanted.
+func (d *dispatcher) unblockBy(at time.Time) {
+	if d.cfg.ReleaseParkedKeys {
+		d.unblockAt = earliest(d.unblockAt, at)
+	}
 }

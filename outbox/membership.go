@@ -24,18 +24,24 @@ type membership struct {
 	lease atomic.Pointer[lease.Lease]
 	turn  int64
 
-	// share is the shards that the latest list of relays gives this relay.
-	share   atomic.Int64
-	changed chan struct{}
+	// share is the shards that the latest list of relays gives this relay, and size
+	// is that list's length.
+	share, size atomic.Int64
+	changed     chan struct{}
 }
 
-func (r *Relay) join(ctx context.Context) (*membership, error) {
-	m := &membership{relay: r, owner: lease.NewOwner(), changed: make(chan struct{}, 1)}
-	if err := m.hold(ctx, r.table.Join); err != nil {
+func newMembership(r *Relay) *membership {
+	return &membership{relay: r, changed: make(chan struct{}, 1)}
+}
+
+// join adds this relay under a new name. It must have no row, or have left.
+func (m *membership) join(ctx context.Context) error {
+	m.owner = lease.NewOwner()
+	err := m.hold(ctx, m.relay.table.Join)
+	if err != nil {
 		m.remove(ctx) // it may have committed
-		return nil, err
 	}
-	return m, nil
+	return err
 }
 
 // heartbeat writes a relay's row, and returns the live relays.
@@ -75,10 +81,29 @@ func (m *membership) valid() bool { return m.lease.Load().Valid() }
 // report writes this relay's row, and works out its share from the list of relays.
 func (m *membership) report(ctx context.Context, beat heartbeat) (member bool, err error) {
 	owners, err := beat(ctx, m.owner, m.relay.cfg.LeaseTime)
-	rank := slices.Index(owners, m.owner)
-	if err != nil || rank < 0 {
-		return false, err
+	return err == nil && m.divide(owners), err
+}
+
+// recount works out the share anew if the number of relays has changed, so that one
+// that leaves is not missed until the next renewal.
+func (m *membership) recount(ctx context.Context, relays int) error {
+	if int64(relays) == m.size.Load() {
+		return nil
 	}
+	owners, err := m.relay.table.Members(ctx)
+	if err == nil {
+		m.divide(owners)
+	}
+	return err
+}
+
+// divide sets the share, and reports false if this relay is not among the owners.
+func (m *membership) divide(owners []string) bool {
+	rank := slices.Index(owners, m.owner)
+	if rank < 0 {
+		return false
+	}
+	m.size.Store(int64(len(owners)))
 	var share int64
 	for shard := rank; shard < outboxdb.Shards; shard += len(owners) {
 		share |= 1 << shard
@@ -86,12 +111,12 @@ func (m *membership) report(ctx context.Context, beat heartbeat) (member bool, e
 	if m.share.Swap(share) != share {
 		loop.Signal(m.changed)
 	}
-	return true, nil
+	return true
 }
 
-// take evicts dead relays, gives up the shards outside want, takes those in it
-// that are free, and returns the shards now owned.
-func (m *membership) take(ctx context.Context, want int64) (shards int64, err error) {
+// take evicts dead relays, gives up the shards outside want, and takes those in it
+// that are free.
+func (m *membership) take(ctx context.Context, want int64) (outboxdb.Taken, error) {
 	m.turn++
 	return m.relay.table.TakeShards(ctx, m.owner, want, m.turn)
 }

@@ -144,25 +144,6 @@ func TestOrder(t *testing.T) {
 			assert.Equal(t, firstByKey(others), firstByKey(got.await(t, len(others))))
 			db.AwaitInt(t, 100_000, `SELECT count(*) FROM {outbox}`)
 		}},
-		{name: "a shard is not handed over while one of its messages is in flight", test: func(t *testing.T, db *testdb.DB) {
-			began, release := make(chan struct{}, 4), make(chan struct{})
-			got := newSink(func(context.Context, onceward.Message) error {
-				began <- struct{}{}
-				<-release
-				return nil
-			})
-			defer close(release)
-			enqueue(t, db, message("0", ""), message("1", ""))
-			db.Exec(t, `UPDATE {outbox} SET shard = CAST(id AS integer)`) // one of them is the newcomer's
-			evictNobody(t, db)
-			cfg := outbox.RelayConfig{LeaseTime: time.Second}
-			startRelay(t, db, got, cfg)
-			testdb.Receive(t, began)
-			testdb.Receive(t, began)
-			startRelay(t, db.Reopen(t, quiet), got, cfg)
-			db.AwaitInt(t, 2, `SELECT count(*) FROM {outbox_relays} WHERE shards <> 0`)
-			assert.Equal(t, 1, db.Int(t, `SELECT count(*) FROM {outbox_relays} WHERE shards & 3 = 3`))
-		}},
 		{name: "relays share the work, and publish nothing twice as they come and go", test: func(t *testing.T, db *testdb.DB) {
 			evictNobody(t, db)
 			got := newSink(nil)

@@ -2,40 +2,48 @@ package outbox
 
 import (
 	"context"
-	"slices"
 	"sync"
 	"time"
 
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/work/loop"
 )
 
-// pool publishes the entries in memory: those of one key in turn, and
-// different keys at once. It never touches the database.
+// pool publishes the entries in memory: those of one key in turn, and different
+// keys at once. The topics take turns, and none may have all the workers.
 type pool struct {
 	ctx     context.Context // of the calls to the publisher
 	cancel  context.CancelFunc
+	open    context.Context // ends when no more calls may begin
+	stop    context.CancelFunc
 	relay   *Relay
 	allowed func() bool // whether a call may begin
 	changed chan struct{}
-	workers sync.WaitGroup
+	exited  sync.WaitGroup
 
 	mu       sync.Mutex
-	byKey    map[string]*keyQueue
-	ready    []*keyQueue // queues that wait for a worker
-	working  int
+	queues   queues
+	workers  map[*worker]struct{}
 	starting bool // a worker has been started, and has yet to take an entry
-	stopped  bool
 	calls    deadlines
+	suspects suspects
 	finished finished
+	late     []*entry // tried, after they were set aside
 }
 
-// keyQueue is the entries of one key, or one entry with no key. It is always in
-// ready, with a worker, or halted by a failure.
-type keyQueue struct {
-	key     string
-	entries []*entry
-	began   time.Time // of the call in flight, if there is one
-	trimmed bool      // and no call has ended since
+// worker is a goroutine, and the call that it has in hand.
+type worker struct {
+	entry   *entry
+	queue   *keyQueue
+	topic   *topic
+	suspect bool
+
+	// began is when it took the entry, and deadline is its call's. That is zero while
+	// a suspect waits for its turn.
+	began, deadline time.Time
+
+	aside    bool // the entry is held in the database, and its shard may have gone
+	reported bool // as overdue
 }
 
 // finished is the entries that have been tried and are not yet settled.
@@ -47,8 +55,13 @@ type finished struct {
 }
 
 func newPool(ctx context.Context, r *Relay, allowed func() bool) *pool {
-	ctx, cancel := context.WithCancel(ctx)
-	return &pool{ctx: ctx, cancel: cancel, allowed: allowed, relay: r, byKey: map[string]*keyQueue{}, changed: make(chan struct{}, 1)}
+	p := &pool{
+		allowed: allowed, relay: r, changed: make(chan struct{}, 1), workers: map[*worker]struct{}{},
+		queues: queues{cfg: &r.cfg, byKey: map[string]*keyQueue{}, topics: map[string]*topic{}},
+	}
+	p.ctx, p.cancel = context.WithCancel(ctx)
+	p.open, p.stop = context.WithCancel(p.ctx)
+	return p
 }
 
 // add queues entries, and starts workers for whatever is ready.
@@ -56,16 +69,7 @@ func (p *pool) add(entries []*entry) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, e := range entries {
-		key := e.Message.Key
-		q := p.byKey[key]
-		if q == nil {
-			q = &keyQueue{key: key}
-			p.ready = append(p.ready, q)
-			if key != "" {
-				p.byKey[key] = q
-			}
-		}
-		q.entries = append(q.entries, e)
+		p.queues.add(e)
 	}
 	p.spawn()
 }
@@ -73,62 +77,72 @@ func (p *pool) add(entries []*entry) {
 // spawn starts a worker if one is wanted. Each starts the next as it takes an
 // entry, so a slow destination soon has them all, and a quick one needs few.
 func (p *pool) spawn() {
-	if !p.starting && len(p.ready) > 0 && p.working < p.relay.cfg.Concurrency {
-		p.starting, p.working = true, p.working+1
-		p.workers.Go(func() { p.work(nil, nil) })
+	if !p.starting && p.queues.due() >= 0 {
+		w := &worker{}
+		p.starting, p.workers[w] = true, struct{}{}
+		p.exited.Go(func() { p.work(w) })
 	}
 }
 
-// work publishes until nothing is ready. tried is the entry that this worker's
-// goroutine had in hand from q, if the publisher ended that goroutine.
-func (p *pool) work(q *keyQueue, tried *entry) {
+// work publishes until nothing is ready.
+func (p *pool) work(w *worker) {
 	defer func() {
-		if tried != nil {
-			p.workers.Go(func() { p.work(q, tried) })
+		if w.entry != nil { // the publisher ended the goroutine
+			p.exited.Go(func() { p.work(w) })
 		}
 	}()
-	for {
-		var call context.Context
-		if call, q, tried = p.next(q, tried); tried == nil {
-			return
+	for call := p.next(w); w.entry != nil; call = p.next(w) {
+		if w.suspect {
+			p.try(w)
+		} else {
+			p.relay.publish(call, w.entry, nil)
 		}
-		p.relay.publish(call, tried)
 	}
 }
 
-// next takes back the entry that a worker has tried, if any, and gives it
-// another with the context for its call, or else nil.
-func (p *pool) next(q *keyQueue, e *entry) (context.Context, *keyQueue, *entry) {
+// next takes back the entry that w has tried, if any, and gives it another if one may
+// begin. It returns the context for that call, unless it is a suspect's.
+func (p *pool) next(w *worker) context.Context {
 	now := time.Now()
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if e == nil {
+	if w.entry == nil {
 		p.starting = false
 	} else {
-		q.began, q.trimmed = time.Time{}, false
-		p.finish(e, now)
-		switch {
-		case !e.delivered():
-			// The queue stays, halted, so that nothing overtakes e before the
-			// database knows to hold its key back.
-		case len(q.entries) > 0:
-			p.ready = append(p.ready, q)
-		default:
-			delete(p.byKey, q.key)
-		}
+		p.queues.end(w.topic, w.queue, w.entry)
+		p.finish(w, now)
 	}
-	if len(p.ready) == 0 || p.stopped || !p.allowed() {
-		p.working--
-		return nil, nil, nil
+	if *w = (worker{began: now}); p.open.Err() == nil && p.allowed() {
+		w.queue, w.entry = p.queues.begin()
 	}
-	q, e = p.ready[0], p.ready[0].entries[0]
-	p.ready[0], p.ready = nil, p.ready[1:]
-	q.entries[0], q.entries, q.began = nil, q.entries[1:], now
+	if w.entry == nil {
+		delete(p.workers, w)
+		return nil
+	}
+	w.topic, w.suspect = w.queue.topic, p.suspects.include(w.entry, now)
 	p.spawn()
-	return p.calls.next(p.ctx, now, p.relay.cfg.PublishTimeout), q, e
+	if w.suspect {
+		return nil
+	}
+	return p.callContext(w, now)
 }
 
-func (p *pool) finish(e *entry, now time.Time) {
+func (p *pool) callContext(w *worker, now time.Time) context.Context {
+	t, shared := w.topic, p.calls.next(p.ctx, now, p.relay.cfg.PublishTimeout)
+	if t.shared != shared {
+		t.shared, t.ctx = shared, storage.WithShare(shared, "topic:"+t.name)
+	}
+	w.deadline = now.Add(p.relay.cfg.PublishTimeout)
+	return t.ctx
+}
+
+func (p *pool) finish(w *worker, now time.Time) {
+	e := w.entry
+	if w.aside {
+		p.late = append(p.late, e)
+		loop.Signal(p.changed)
+		return
+	}
 	if !e.delivered() && p.ctx.Err() != nil {
 		return // cut short by the relay, which is no fault of the message
 	}
@@ -151,115 +165,73 @@ const settleDelay = 20 * time.Millisecond
 func (p *pool) settleAt() time.Time {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if f := p.finished; len(f.entries) > 0 && !f.urgent {
+	switch f := p.finished; {
+	case len(p.late) > 0:
+		return time.Unix(0, 0)
+	case len(f.entries) > 0 && !f.urgent:
 		return f.since.Add(settleDelay)
 	}
 	return p.finished.since
 }
 
-// collect hands over the finished entries.
-func (p *pool) collect() []*entry {
+// collect hands over the finished entries, and apart from them the late ones.
+func (p *pool) collect() (entries, late []*entry) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	entries := p.finished.entries
-	p.finished = finished{}
-	return entries
+	entries, late = p.finished.entries, p.late
+	p.finished, p.late = finished{}, nil
+	return entries, late
 }
 
 // drop removes key's halted queue, and returns the entries that waited in it.
 func (p *pool) drop(key string) []*entry {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	q := p.byKey[key]
+	q := p.queues.byKey[key]
 	if q == nil {
 		return nil
 	}
-	delete(p.byKey, key)
+	p.queues.remove(q)
 	return q.entries
 }
 
 // revoke removes and returns the entries, not yet begun, outside these shards.
-func (p *pool) revoke(shards int64) (removed []*entry) {
+func (p *pool) revoke(shards int64) []*entry {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	empty := func(q *keyQueue) bool {
-		if len(q.entries) > 0 && shards>>q.entries[0].Shard&1 == 0 {
-			removed, q.entries = append(removed, q.entries...), nil
-		}
-		return len(q.entries) == 0
-	}
-	p.ready = slices.DeleteFunc(p.ready, func(q *keyQueue) bool {
-		if empty(q) {
-			delete(p.byKey, q.key)
-		}
-		return len(q.entries) == 0
-	})
-	for _, q := range p.byKey {
-		empty(q)
-	}
-	return removed
+	return p.queues.revoke(shards)
 }
 
-// trim makes room when workers are idle while the window is full, by taking
-// entries off the queues that hog it or have been stuck in one call for patience.
-func (p *pool) trim(now time.Time, patience time.Duration) (removed []*entry) {
+// heaviest returns the topic with the greatest load, and a load that no topic's exceeds.
+func (p *pool) heaviest() (name string, most load) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.working == 0 || p.working == p.relay.cfg.Concurrency {
-		return nil
-	}
-	for _, q := range p.byKey {
-		rows, bytes := q.fit(windowRows/8, windowBytes/8)
-		if q.began.IsZero() || rows == len(q.entries) && now.Sub(q.began) < patience {
-			continue
+	for _, t := range p.queues.topics {
+		if t.load.weight() > most.weight() {
+			name = t.name
 		}
-		rows, _ = q.fit(windowRows/4/p.working, min(bytes, windowBytes/4/p.working))
-		if rows < len(q.entries) {
-			removed = append(removed, q.entries[rows:]...)
-			clear(q.entries[rows:])
-			q.entries, q.trimmed = q.entries[:rows], true
-		}
+		most = load{max(most.rows, t.load.rows), max(most.bytes, t.load.bytes)}
 	}
-	return removed
+	return name, most
 }
 
-// fit returns how many of the queue's first entries fit the bounds, and their size.
-func (q *keyQueue) fit(mostRows, mostBytes int) (rows, bytes int) {
-	for ; rows < min(len(q.entries), mostRows) && bytes+q.entries[rows].Size <= mostBytes; rows++ {
-		bytes += q.entries[rows].Size
-	}
-	return rows, bytes
-}
-
-// recovered returns which of the trimmed keys should be read again: none until
-// one of them has run dry, and then all that are moving, so that they share the
-// window instead of filling it one after another.
-func (p *pool) recovered(trimmed map[string]int64) []string {
+// loads returns each topic's load.
+func (p *pool) loads() map[string]load {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	var moving []string
-	dry := false
-	for key := range trimmed {
-		if q := p.byKey[key]; q == nil || !q.trimmed {
-			moving, dry = append(moving, key), dry || q == nil
-		}
+	loads := make(map[string]load, len(p.queues.topics))
+	for name, t := range p.queues.topics {
+		loads[name] = t.load
 	}
-	if !dry {
-		return nil
-	}
-	return moving
+	return loads
 }
 
-// stop lets no more calls begin, and returns a channel that is closed when
-// those in flight have ended.
-func (p *pool) stop() <-chan struct{} {
+// topicInFront returns the topic that a new entry of key would wait behind, or "".
+func (p *pool) topicInFront(key string) string {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.stopped = true
-	idle := make(chan struct{})
-	go func() {
-		p.workers.Wait()
-		close(idle)
-	}()
-	return idle
+	if q := p.queues.byKey[key]; q != nil && q.topic != nil {
+		return q.topic.name
+	}
+	return ""
 }

@@ -1,7 +1,6 @@
 package outbox
 
 import (
-	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -24,40 +23,49 @@ func (d *dispatcher) probe(ctx context.Context) error {
 		return nil
 	}
 	now, interval := time.Now(), d.cfg.PollInterval
+	d.skew = found.Now.Sub(now)
 	if d.cursor.Behind() {
-		d.readAt, interval = earliest(d.readAt, now), min(interval, busyProbeInterval)
+		d.readAt, d.ahead.frontAt, interval = earliest(d.readAt, now), now, min(interval, busyProbeInterval)
 	}
 	d.probeAt = earliest(now.Add(interval), d.heldPace.polled(false, interval))
-	d.heldAt = earliest(d.heldAt, found.HeldAt)
+	d.retries.at = earliest(d.retries.at, found.HeldAt)
 	if !found.OutageAt.IsZero() {
 		d.outageDue(found.OutageAt)
 	}
-	return nil
+	return d.membership.recount(ctx, found.Relays)
+}
+
+// room returns how much may be read in order.
+func (d *dispatcher) room() load {
+	_, heaviest := d.pool.heaviest()
+	return d.window.room(heaviest)
 }
 
 // fill runs the reads that are due. They share the room equally, so that
 // neither retries nor new messages can starve the other.
 func (d *dispatcher) fill(ctx context.Context) error {
 	now := time.Now()
-	d.makeRoom(now, due(earliest(d.readAt, d.heldAt, d.outageAt), now))
-	rows, bytes := d.window.room()
-	if rows == 0 {
-		return nil
+	d.makeRoom(now, due(earliest(d.readAt, d.retries.at, d.outages.at), now) && d.room() == load{})
+	room, now := d.room(), time.Now()
+	if room == (load{}) {
+		if due(d.readAt, now) {
+			d.ahead.behind = earliest(d.ahead.behind, now)
+		}
+		return d.readOthersHeld(ctx)
 	}
-	now = time.Now()
-	reads := make([]func(context.Context, int, int) error, 0, 3)
+	reads := make([]func(context.Context, load) error, 0, 3)
 	if due(d.readAt, now) {
 		reads = append(reads, d.readOutbox)
 	}
-	if due(d.heldAt, now) {
+	if due(d.retries.at, now) {
 		reads = append(reads, d.readRetries)
 	}
-	if due(d.outageAt, now) {
+	if due(d.outages.at, now) {
 		reads = append(reads, d.readOutages)
 	}
 	for _, read := range reads {
 		// At most half the window, so that one half is published while the other is read.
-		if err := read(ctx, min(rows, windowRows/2)/len(reads), min(bytes, windowBytes/2)/len(reads)); err != nil {
+		if err := read(ctx, load{max(min(room.rows, windowRows/2)/len(reads), 1), max(min(room.bytes, windowBytes/2)/len(reads), 1)}); err != nil {
 			return err
 		}
 	}
@@ -65,76 +73,66 @@ func (d *dispatcher) fill(ctx context.Context) error {
 }
 
 // readOutbox reads the rows above the floor that are not yet in memory.
-func (d *dispatcher) readOutbox(ctx context.Context, rows, bytes int) error {
+func (d *dispatcher) readOutbox(ctx context.Context, room load) error {
 	var entries []*entry
 	began := time.Now()
-	page := outboxdb.Page{Shards: d.reading, Rows: rows, Bytes: bytes, Skip: d.window.seqs(false, d.cursor.Floor())}
+	page := outboxdb.Page{Shards: d.reading, Rows: room.rows, Bytes: room.bytes, Skip: d.window.seqs(false, d.cursor.Floor())}
 	all, err := d.table.Read(ctx, &d.cursor, page, slices.Collect(maps.Keys(d.trimmed)), func(r *outboxdb.Row) {
-		entries = append(entries, &entry{Row: *r, from: min(r.Seq, d.cursor.Settled()+1)})
+		entries = append(entries, d.newEntry(r))
 	})
 	if err != nil {
 		return err
 	}
-	for _, e := range entries {
-		d.window.add(e)
-	}
-	d.pool.add(entries)
+	d.admit(entries)
 
 	now := time.Now()
 	d.readTook = max(d.readTook, now.Sub(began))
 	d.readAt = d.readPace.polled(len(entries) > 0, d.cfg.PollInterval)
-	if !all {
-		d.readAt = now
-	}
-	if len(entries) > 0 {
-		d.probeAt = earliest(d.probeAt, now.Add(busyProbeInterval))
+	if all {
+		d.ahead = lookahead{}
+	} else {
+		d.readAt, d.ahead.moved, d.ahead.behind = now, now, earliest(d.ahead.behind, now)
 	}
 	return nil
 }
 
-// makeRoom keeps a few slow keys from filling the window and starving the rest.
-// Their later rows are forgotten and left out of reads until they catch up.
-func (d *dispatcher) makeRoom(now time.Time, wanted bool) {
-	if len(d.trimmed) > 0 {
-		for _, key := range d.pool.recovered(d.trimmed) {
-			d.rewind(d.trimmed[key])
-			delete(d.trimmed, key)
-		}
+func (d *dispatcher) newEntry(r *outboxdb.Row) *entry {
+	return &entry{Row: *r, from: min(r.Seq, d.cursor.Settled()+1)}
+}
+
+// admit gives rows of the outbox to the pool.
+func (d *dispatcher) admit(entries []*entry) {
+	for _, e := range entries {
+		d.window.add(e)
 	}
-	if rows, _ := d.window.room(); rows > 0 || !wanted {
-		d.crowded = time.Time{}
-		return
-	}
-	d.crowded = earliest(d.crowded, now)
-	// Reading past a long queue is slow, so do it for a tenth of the time at most.
-	patience := min(max(busyProbeInterval, 10*d.readTook), 5*time.Second)
-	if now.Sub(d.crowded) < patience {
-		return
-	}
-	for _, e := range d.pool.trim(now, patience) {
-		d.window.remove(e)
-		if key := e.Message.Key; !e.Held() {
-			// From the floor, since a lower seq of this key may yet commit.
-			d.trimmed[key] = min(cmp.Or(d.trimmed[key], e.Seq), e.Seq, d.cursor.Floor()+1)
-		}
-		d.readTook = 0
+	d.pool.add(entries)
+	if len(entries) > 0 {
+		d.probeAt = earliest(d.probeAt, time.Now().Add(busyProbeInterval))
 	}
 }
 
-// rewind has the rows from seq on read again.
-func (d *dispatcher) rewind(seq int64) {
+// rewind has the rows from seq on read again, for the sake of key's.
+func (d *dispatcher) rewind(seq int64, key string) {
 	d.cursor.Rewind(seq)
+	d.ahead.putBack(key)
 	d.readAt = time.Now()
+}
+
+// rewindAll has every row read again.
+func (d *dispatcher) rewindAll() {
+	d.rewind(1, "")
+	d.ahead.restart()
 }
 
 // startOver forgets all that rests on seqs only rising.
 func (d *dispatcher) startOver() {
 	d.cursor, d.probeAt = outboxdb.Cursor{}, time.Now()
+	d.ahead.restart()
 	clear(d.blocked)
 	for key := range d.trimmed {
 		d.trimmed[key] = 1
 	}
-	for e := range d.window.entries {
+	for _, e := range d.window.fresh {
 		e.from = 1
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"time"
 
 	"github.com/onceward/onceward"
@@ -15,6 +16,7 @@ import (
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/migrate"
 	"github.com/onceward/onceward/internal/storage/outboxdb"
+	"github.com/onceward/onceward/internal/storage/suspectdb"
 	"github.com/onceward/onceward/internal/work/blame"
 	"github.com/onceward/onceward/internal/work/loop"
 	"github.com/onceward/onceward/store"
@@ -26,8 +28,13 @@ type RelayConfig struct {
 	_ compat.Settings
 
 	// Concurrency is the most calls to the publisher in flight, each for a
-	// different key. The default is 512.
+	// different key. One topic may have all but an eighth of them, and never all
+	// of two or more, so that one which hangs leaves room. The default is 512.
 	Concurrency int
+
+	// TopicConcurrency is the most calls in flight for each topic that it names,
+	// for a provider that has a limit of its own. Each relay counts for itself.
+	TopicConcurrency map[string]int
 
 	// MaxAttempts is how many rejections park a message. The default is 20.
 	MaxAttempts int
@@ -53,7 +60,8 @@ type RelayConfig struct {
 	LeaseTime time.Duration
 
 	// ShutdownTimeout is how long calls to the publisher may go on after Run's
-	// context ends. The default is 5 s.
+	// context ends. One that then ignores its own for a second is abandoned. The
+	// default is 5 s.
 	ShutdownTimeout time.Duration
 }
 
@@ -66,6 +74,8 @@ type Relay struct {
 	publisher onceward.Publisher
 	cfg       RelayConfig
 	judge     blame.Judge
+	reminder  blame.Reminder
+	notes     *suspectdb.Table
 }
 
 // NewRelay returns a relay from db's outbox to publisher.
@@ -82,11 +92,17 @@ func NewRelay[Tx any](db *store.DB[Tx], publisher onceward.Publisher, cfg RelayC
 		check.Default("LeaseTime", &cfg.LeaseTime, 5*time.Second),
 		check.Default("ShutdownTimeout", &cfg.ShutdownTimeout, 5*time.Second),
 	)
+	cfg.TopicConcurrency = maps.Clone(cfg.TopicConcurrency)
+	for topic, limit := range cfg.TopicConcurrency {
+		if limit < 1 {
+			err = cmp.Or(err, check.Invalid("TopicConcurrency is %d for %.80q, and must be at least 1", limit, topic))
+		}
+	}
 	if err != nil {
 		return nil, fmt.Errorf("outbox: %w", err)
 	}
 	core := (*storage.DB[Tx])(db).Core()
-	return &Relay{core: core, table: outboxdb.New(core), publisher: publisher, cfg: cfg}, nil
+	return &Relay{core: core, table: outboxdb.New(core), notes: suspectdb.New(core, "outbox"), publisher: publisher, cfg: cfg}, nil
 }
 
 // Run delivers messages until ctx ends. It then lets the calls in flight
@@ -104,7 +120,8 @@ func (r *Relay) Run(ctx context.Context) error {
 		if err := migrate.Check(ctx, r.core); err != nil {
 			return fmt.Errorf("outbox: %w", err)
 		}
-		membership, err := r.join(ctx)
+		membership := newMembership(r)
+		err := membership.join(ctx)
 		if err == nil {
 			failures = 1
 			err = newDispatcher(r, membership, newPool(publishing, r, membership.valid), fresh, held).run(ctx)
@@ -123,12 +140,13 @@ func retryDelay(failures int) time.Duration {
 	return onceward.Backoff{Initial: 100 * time.Millisecond, Max: 2 * time.Second}.Delay(failures)
 }
 
-// publish tries e once, in a context that has the call's deadline, and leaves the verdict in it.
-func (r *Relay) publish(ctx context.Context, e *entry) {
+// publish tries e once, in a context that has the call's deadline, and leaves the verdict
+// in it. A refusal, if there is one, stands in for the call.
+func (r *Relay) publish(ctx context.Context, e *entry, refusal error) {
 	m := e.Message
 	ctx, end := r.observe(ctx, &m)
 	defer r.decide(ctx, e, end)
-	if e.err = onceward.Permanent(e.Damage); e.err != nil {
+	if e.err = cmp.Or(refusal, onceward.Permanent(e.Damage)); e.err != nil {
 		return
 	}
 	e.err = errExited

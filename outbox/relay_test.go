@@ -230,6 +230,7 @@ func TestRelayRefuses(t *testing.T) {
 	for want, cfg := range map[string]outbox.RelayConfig{
 		"Concurrency is -1": {Concurrency: -1},
 		"LeaseTime is -1s":  {LeaseTime: -time.Second},
+		`0 for "mail"`:      {TopicConcurrency: map[string]int{"mail": 0}},
 		"Backoff runs from": {Backoff: onceward.Backoff{Initial: time.Minute, Max: time.Second}},
 	} {
 		_, err := outbox.NewRelay(db.Store, newSink(nil), cfg)

@@ -62,7 +62,7 @@ func (r *relay) untried(t *testing.T) []outboxdb.Row {
 }
 
 func (r *relay) due(t *testing.T) (rows []outboxdb.Row) {
-	_, err := r.ReadHeld(t.Context(), everything, false, func(row *outboxdb.Row) { rows = append(rows, *row) })
+	_, err := r.ReadHeld(t.Context(), everything, false, nil, func(row *outboxdb.Row) { rows = append(rows, *row) })
 	require.NoError(t, err)
 	return rows
 }
@@ -188,8 +188,8 @@ func TestOutbox(t *testing.T) {
 			for turn := int64(1); turn < 20; turn += 2 {
 				take := func(want, turn int64) []int64 {
 					return race(t, func(owner string) ([]int64, error) {
-						shards, err := table.TakeShards(t.Context(), owner, want, turn)
-						return only(shards, shards != 0), err
+						taken, err := table.TakeShards(t.Context(), owner, want, turn)
+						return only(taken.Shards, taken.Shards != 0), err
 					})
 				}
 				require.Equal(t, []int64{allShards}, take(allShards, turn))

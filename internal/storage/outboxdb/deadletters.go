@@ -11,11 +11,6 @@ import (
 const (
 	parkedColumns = `seq, ` + stored + `, attempts, error, failed_at`
 
-	listParkedSQL = `SELECT ` + parkedColumns + ` FROM (
-		SELECT h.*, ` + bytesBefore + ` FROM {outbox_held} h WHERE state = 'parked' AND seq > $1
-		WINDOW w AS (ORDER BY seq ROWS UNBOUNDED PRECEDING) ORDER BY seq LIMIT $2
-	) page WHERE bytes_before < CAST($3 AS bigint) ORDER BY seq`
-
 	// The || keeps these lookups on the index of ids, however few rows the
 	// planner believes to be parked.
 	parkedByID   = `id = $1 AND state || '' = 'parked'`
@@ -27,10 +22,14 @@ const (
 	discardSQL = `UPDATE {outbox_held} SET state = 'discarded', envelope = $2, payload = $2, due_at = {now} WHERE ` + parkedByID
 )
 
+func listParkedSQL(page pager) string {
+	return page(parkedColumns, `{outbox_held}`, `state = 'parked' AND seq > $1`, `seq`, `$2`, `$3`)
+}
+
 // ListParked returns at most limit dead letters, and about so many bytes, from
 // after a seq. next is the seq to go on from, or 0 at the end.
 func (t Table) ListParked(ctx context.Context, after int64, limit, bytes int) (letters []onceward.DeadLetter, next int64, err error) {
-	err = t.core.QueryIndexed(ctx, driver.SQL(listParkedSQL, after, limit+1, bytes).Each(func(row driver.Row) error {
+	err = t.core.QueryIndexed(ctx, driver.SQL(t.sql.queries().parked, after, limit+1, bytes).Each(func(row driver.Row) error {
 		if len(letters) == limit {
 			bytes = 0
 			return nil

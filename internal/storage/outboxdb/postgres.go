@@ -31,6 +31,14 @@ const (
 	postgresThese   = `seq ` + postgresAmong + ` AND ` + postgresStamped
 )
 
+// postgresPage carries whole rows along, since a large value is only a pointer until it is sent.
+func postgresPage(columns, table, where, order, rows, bytes string) string {
+	return `SELECT ` + columns + ` FROM (
+		SELECT o.*, sum(` + size + `) OVER w - (` + size + `) AS bytes_before FROM ` + table + ` o WHERE ` + where + `
+		WINDOW w AS (ORDER BY ` + order + ` ROWS UNBOUNDED PRECEDING) ORDER BY ` + order + ` LIMIT ` + rows + `
+	) page WHERE bytes_before < CAST(` + bytes + ` AS bigint) ORDER BY ` + order
+}
+
 type postgres struct{}
 
 var postgresQueries = queries{
@@ -38,8 +46,10 @@ var postgresQueries = queries{
 	probe:     probeSQL(postgresWriters, postgresDrawn, `(SELECT unnest($4::bigint[]))`),
 	// Another text, so that its plan is cached apart from the busy one's.
 	idleProbe: probeSQL(postgresWriters, postgresDrawn, `(SELECT unnest($4::bigint[]))`) + ` /* idle */`,
-	read:      readSQL(`(SELECT unnest($5::bigint[]))`, `(SELECT unnest($6::text[]))`),
-	readHeld:  readHeldSQL(`(SELECT unnest($4::bigint[]))`),
+	read:      readSQL(postgresPage, `(SELECT unnest($5::bigint[]))`, `(SELECT unnest($6::text[]))`),
+	readHeld:  readHeldSQL(postgresPage, `(SELECT unnest($4::bigint[]))`, `(SELECT unnest($6::text[]))`),
+	fetch:     fetchSQL(postgresAmong),
+	parked:    listParkedSQL(postgresPage),
 	displace:  displaceSQL(postgresAmong, postgresStamped),
 	hold:      holdSQL(postgresThese),
 	delete:    `DELETE FROM {outbox} WHERE ` + postgresThese + ` AND ` + owned,

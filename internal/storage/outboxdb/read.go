@@ -28,12 +28,8 @@ type Page struct {
 }
 
 // readSQL reads at most $3 rows and about $4 bytes above the seq $2.
-func readSQL(seqs, keys string) string {
-	return `SELECT seq, ` + stored + ` FROM (
-		SELECT o.*, ` + bytesBefore + ` FROM {outbox} o
-		WHERE seq > $2 AND ` + mine + ` AND seq NOT IN ` + seqs + ` AND key NOT IN ` + keys + ` AND ` + unblocked + `
-		WINDOW w AS (ORDER BY seq ROWS UNBOUNDED PRECEDING) ORDER BY seq LIMIT $3
-	) page WHERE bytes_before < CAST($4 AS bigint) ORDER BY seq`
+func readSQL(page pager, seqs, keys string) string {
+	return page(`seq, `+stored, `{outbox}`, `seq > $2 AND `+mine+` AND seq NOT IN `+seqs+` AND key NOT IN `+keys+` AND `+unblocked, `seq`, `$3`, `$4`)
 }
 
 // Read calls each for the rows above c's floor, in order, apart from those of
@@ -49,19 +45,16 @@ func (t Table) Read(ctx context.Context, c *Cursor, p Page, skipKeys []string, e
 }
 
 // readHeldSQL reads at most $2 due rows and about $3 bytes, of those whose outage is $5.
-func readHeldSQL(seqs string) string {
-	return `SELECT seq, ` + stored + `, state, attempts FROM (
-		SELECT h.*, ` + bytesBefore + ` FROM {outbox_held} h
-		WHERE outage = $5 AND due_at <= {now} AND ` + mine + ` AND seq NOT IN ` + seqs + `
-		WINDOW w AS (ORDER BY due_at, seq ROWS UNBOUNDED PRECEDING) ORDER BY due_at, seq LIMIT $2
-	) page WHERE bytes_before < CAST($3 AS bigint) ORDER BY due_at, seq`
+func readHeldSQL(page pager, seqs, topics string) string {
+	return page(`seq, `+stored+`, state, attempts`, `{outbox_held}`,
+		`outage = $5 AND due_at <= {now} AND topic NOT IN `+topics+` AND `+mine+` AND seq NOT IN `+seqs, `due_at, seq`, `$2`, `$3`)
 }
 
-// ReadHeld is Read for the held rows that are due: those whose last try met an
-// outage, or else the others.
-func (t Table) ReadHeld(ctx context.Context, p Page, outage bool, each func(*Row)) (all bool, err error) {
+// ReadHeld is Read for the held rows that are due, apart from those of skipTopics:
+// the rows whose last try met an outage, or else the others.
+func (t Table) ReadHeld(ctx context.Context, p Page, outage bool, skipTopics []string, each func(*Row)) (all bool, err error) {
 	var r Row
-	query := driver.SQL(t.sql.queries().readHeld, p.Shards, p.Rows, p.Bytes, notNil(p.Skip), outage)
+	query := driver.SQL(t.sql.queries().readHeld, p.Shards, p.Rows, p.Bytes, notNil(p.Skip), outage, notNil(skipTopics))
 	return t.read(ctx, p, query, &r, r.scanner((*string)(&r.State), &r.Attempts), each)
 }
 
@@ -87,13 +80,14 @@ func notNil[T any](list []T) []T {
 
 // probeSQL returns the highest seq above $2 or else $2, the transactions that
 // are enqueueing, the last seq drawn before those were listed, when the next
-// held row of each kind is due, and the time.
+// held row of each kind is due, the number of live relays, and the time.
 func probeSQL(writers, drawn, seqs string) string {
 	due := func(outage string) string {
 		return `(SELECT due_at FROM {outbox_held} WHERE outage = ` + outage + ` AND due_at IS NOT NULL
 			AND ` + mine + ` AND seq NOT IN ` + seqs + ` ORDER BY due_at LIMIT 1)`
 	}
-	return `SELECT top, ` + writers + `, drawn, ` + due("false") + `, ` + due("true") + `, {now}
+	return `SELECT top, ` + writers + `, drawn, ` + due("false") + `, ` + due("true") + `,
+		(SELECT count(*) FROM {outbox_relays} WHERE expires_at > {now}), {now}
 	FROM (SELECT coalesce(max(seq), $2) AS top, ` + drawn + ` AS drawn FROM {outbox} WHERE seq > $2) t`
 }
 
@@ -102,6 +96,9 @@ type Probed struct {
 	// HeldAt and OutageAt are when ReadHeld next has a row of each kind, on this
 	// process's clock, or zero for never.
 	HeldAt, OutageAt time.Time
+
+	Relays int
+	Now    time.Time // by the database's clock
 
 	// SetBack says that seqs are being drawn again, as after a restore. The cursor
 	// and whatever else rests on them must start afresh.
@@ -113,6 +110,7 @@ type Probed struct {
 func (t Table) Probe(ctx context.Context, c *Cursor, shards int64, skipHeld []int64) (Probed, error) {
 	var (
 		top, drawn        int64
+		relays            int
 		writers           string
 		held, outage, now time.Time
 	)
@@ -121,7 +119,7 @@ func (t Table) Probe(ctx context.Context, c *Cursor, shards int64, skipHeld []in
 		query, sql = t.core.QueryIndexed, t.sql.queries().probe
 	}
 	err := query(ctx, driver.SQL(sql, shards, c.highest, c.settled, notNil(skipHeld)).
-		Into(&top, &writers, &drawn, driver.Time(&held), driver.Time(&outage), driver.Time(&now)))
+		Into(&top, &writers, &drawn, driver.Time(&held), driver.Time(&outage), &relays, driver.Time(&now)))
 	switch {
 	case err != nil:
 		return Probed{}, err
@@ -139,5 +137,5 @@ func (t Table) Probe(ctx context.Context, c *Cursor, shards int64, skipHeld []in
 		}
 		return time.Now().Add(at.Sub(now))
 	}
-	return Probed{HeldAt: local(held), OutageAt: local(outage)}, nil
+	return Probed{HeldAt: local(held), OutageAt: local(outage), Relays: relays, Now: now}, nil
 }

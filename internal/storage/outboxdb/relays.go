@@ -37,20 +37,28 @@ func (t Table) heartbeat(ctx context.Context, sql, owner string, ttl time.Durati
 	return members, err
 }
 
-// TakeShards evicts dead relays, gives up owner's shards outside want, takes those
-// in it that are free, and returns the shards now owned. turn must rise with each
-// call, so that a delayed one cannot land. If owner has been evicted the error is
-// lease.ErrLost.
-func (t Table) TakeShards(ctx context.Context, owner string, want, turn int64) (shards int64, err error) {
+// Members returns the live relays, in order.
+func (t Table) Members(ctx context.Context) (members []string, err error) {
+	err = t.core.Query(ctx, driver.SQL(membersSQL).Each(driver.Strings(driver.Append(&members))))
+	return members, err
+}
+
+// Taken is the shards that a relay owns, and how many dead relays it has just evicted.
+type Taken struct{ Shards, Evicted int64 }
+
+// TakeShards evicts dead relays, gives up owner's shards outside want, and takes those
+// in it that are free. turn must rise with each call, so that a delayed one cannot
+// land. If owner has been evicted the error is lease.ErrLost.
+func (t Table) TakeShards(ctx context.Context, owner string, want, turn int64) (taken Taken, err error) {
 	var member int64
 	err = t.core.RunIndexed(ctx,
 		t.core.Lock("outbox_relays", ""), // keeps two relays from taking one shard
-		driver.SQL(evictSQL, owner),
-		driver.SQL(takeSQL, owner, want, turn).Into(&shards).Count(&member))
+		driver.SQL(evictSQL, owner).Count(&taken.Evicted),
+		driver.SQL(takeSQL, owner, want, turn).Into(&taken.Shards).Count(&member))
 	if err == nil && member == 0 {
 		err = lease.ErrLost
 	}
-	return shards, err
+	return taken, err
 }
 
 // Leave removes a relay, and so frees its shards.

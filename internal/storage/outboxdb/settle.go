@@ -61,6 +61,32 @@ func (t Table) Settle(ctx context.Context, owner string, s *Settlement) (missed 
 	return gone < int64(len(s.deleted.seqs)), err
 }
 
+const (
+	lateRow = ` WHERE seq = $1 AND created_at = {time $2} AND state `
+
+	// The relay that now reads the key deletes the row, as it does a discarded one.
+	lateDeliverySQL = `UPDATE {outbox_held} SET state = 'discarded', envelope = $3, payload = $3, outage = false, due_at = {now}` +
+		lateRow + `IN ('retrying', 'parked')`
+	lateFailureSQL = `UPDATE {outbox_held} SET attempts = $3, error = $4, failed_at = {now}, due_at = {after $5}` + lateRow + `= 'retrying'`
+)
+
+// SettleLate records the end of a call whose row was held while it ran, and may be
+// another relay's by now. f is nil if it was delivered. It parks nothing.
+func (t Table) SettleLate(ctx context.Context, r *Row, f *Failure) error {
+	defer t.core.Wake(ctx, HeldSubject)
+	created := r.Message.CreatedAt.UnixMicro()
+	if f == nil {
+		return t.core.RunIndexed(ctx, driver.SQL(lateDeliverySQL, r.Seq, created, []byte{}))
+	}
+	return t.core.RunIndexed(ctx, driver.SQL(lateFailureSQL, r.Seq, created, f.Attempts, f.Error, f.Delay.Microseconds()))
+}
+
+// IsHeld reports whether a message that failed is still undelivered.
+func (t Table) IsHeld(ctx context.Context, id string) (held bool, err error) {
+	err = t.core.QueryIndexed(ctx, driver.SQL(`SELECT true FROM {outbox_held} WHERE id = $1 LIMIT 1`, id).Into(&held))
+	return held, err
+}
+
 const unblockSQL = `UPDATE {outbox_held} SET blocks = false WHERE seq IN (
 		SELECT seq FROM {outbox_held} WHERE state = 'parked' AND blocks AND ((CAST($2 AS bigint) >> shard) & 1) = 1 LIMIT $3
 	) AND state = 'parked' AND ` + owned

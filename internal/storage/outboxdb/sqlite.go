@@ -1,6 +1,7 @@
 package outboxdb
 
 import (
+	"encoding/json"
 	"strconv"
 
 	"github.com/onceward/onceward"
@@ -17,14 +18,26 @@ const (
 	sqliteThese   = `seq ` + sqliteAmong + ` AND ` + sqliteStamped
 )
 
+// sqlitePage chooses the rows by their sizes, and then reads those alone. A window
+// would copy every payload that it passes.
+func sqlitePage(columns, table, where, order, rows, bytes string) string {
+	return `SELECT ` + columns + ` FROM ` + table + ` WHERE seq IN (SELECT seq FROM (
+		SELECT seq, sum(size) OVER (ORDER BY ` + order + ` ROWS UNBOUNDED PRECEDING) - size AS bytes_before FROM (
+			SELECT ` + order + `, ` + size + ` AS size FROM ` + table + ` o WHERE ` + where + ` ORDER BY ` + order + ` LIMIT ` + rows + `
+		)
+	) WHERE bytes_before < ` + bytes + `) ORDER BY ` + order
+}
+
 type sqlite struct{}
 
 var sqliteQueries = queries{
 	lockOwner: `SELECT 1 FROM {outbox_relays} WHERE owner = $1`,
 	probe:     sqliteProbe,
 	idleProbe: sqliteProbe,
-	read:      readSQL(`(SELECT value FROM json_each($5))`, `(SELECT value FROM json_each($6))`),
-	readHeld:  readHeldSQL(`(SELECT value FROM json_each($4))`),
+	read:      readSQL(sqlitePage, `(SELECT value FROM json_each($5))`, `(SELECT value FROM json_each($6))`),
+	readHeld:  readHeldSQL(sqlitePage, `(SELECT value FROM json_each($4))`, `(SELECT value FROM json_each($6))`),
+	fetch:     fetchSQL(sqliteAmong),
+	parked:    listParkedSQL(sqlitePage),
 	displace:  displaceSQL(sqliteAmong, sqliteStamped),
 	hold:      holdSQL(sqliteThese),
 	delete:    `DELETE FROM {outbox} WHERE ` + sqliteThese + ` AND ` + owned,
@@ -68,14 +81,16 @@ func (sqlite) promote(owner string, seqs []int64, promoted *int64) driver.Op {
 }
 
 func (sqlite) fail(owner string, f failures) driver.Op {
-	ops := make(driver.Ops, len(f.seqs))
+	rows := make([][]any, len(f.seqs))
 	for i, seq := range f.seqs {
-		ops[i] = driver.SQL(`UPDATE {outbox_held} SET state = $3, blocks = $4, outage = $5, attempts = $6, error = $7,
-				failed_at = {now}, due_at = CASE WHEN $3 = 'retrying' THEN {after $8} END
-			WHERE seq = $2 AND created_at = $9 AND state = 'retrying' AND `+owned,
-			owner, seq, f.states[i], f.blocks[i], f.outages[i], f.attempts[i], f.errors[i], f.delays[i], f.created[i])
+		rows[i] = []any{seq, f.states[i], f.blocks[i], f.outages[i], f.attempts[i], f.errors[i], f.delays[i], f.created[i]}
 	}
-	return ops
+	list, _ := json.Marshal(rows) // cannot fail for numbers and strings
+	return driver.SQL(`UPDATE {outbox_held} AS h
+		SET state = f.value ->> 1, blocks = f.value ->> 2, outage = f.value ->> 3, attempts = f.value ->> 4, error = f.value ->> 5,
+			failed_at = {now}, due_at = CASE WHEN f.value ->> 1 = 'retrying' THEN {after f.value ->> 6} END
+		FROM json_each($2) AS f
+		WHERE h.seq = f.value ->> 0 AND h.created_at = f.value ->> 7 AND h.state || '' = 'retrying' AND `+owned, owner, string(list))
 }
 
 func (sqlite) stamps(r rowSet) any {

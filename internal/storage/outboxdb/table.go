@@ -62,6 +62,8 @@ type queries struct {
 	idleProbe string
 	read      string
 	readHeld  string
+	fetch     string
+	parked    string
 	displace  string
 	hold      string
 	delete    string
@@ -75,9 +77,13 @@ const (
 	// owned is the check of a relay's every write. $1 is its token.
 	owned = `EXISTS (SELECT 1 FROM {outbox_relays} WHERE owner = $1)`
 
-	// bytesBefore lets a query stop at a budget of bytes. It needs a window w.
-	bytesBefore = `sum(length(envelope) + length(payload)) OVER w - length(envelope) - length(payload) AS bytes_before`
+	size = `length(envelope) + length(payload)`
 )
+
+// pager returns a query for columns of a table's rows that meet a condition, in an
+// order, as far as a number of rows and a budget of bytes go. The row that passes the
+// budget is the last. The condition can call the table o.
+type pager func(columns, table, where, order, rows, bytes string) string
 
 // State is why a row is held. The values are stored.
 type State string

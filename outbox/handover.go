@@ -1,0 +1,136 @@
+package outbox
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/onceward/onceward/internal/base/hooks"
+	"github.com/onceward/onceward/internal/work/loop"
+)
+
+const (
+	// handoverInterval is how often shards are asked for while relays are
+	// passing them around.
+	handoverInterval = 100 * time.Millisecond
+
+	// handoverPatience is how long a call may keep its shard from another relay.
+	handoverPatience = 300 * time.Millisecond
+
+	// lateMargin is how long after a call's deadline its outcome may take to be recorded.
+	lateMargin = 5 * time.Second
+)
+
+// take moves this relay's shards towards its share. It keeps a shard until the calls
+// for it are recorded or set aside, so a handover repeats no message.
+func (d *dispatcher) take(ctx context.Context) error {
+	share := d.membership.share.Load()
+	if d.cutOff.leaving {
+		share = 0
+	}
+	// Stop reading first: if the reply is lost, the shards may be gone.
+	d.reading &= share
+	d.forget(d.pool.revoke(share))
+	d.fresh.SetSole(false)
+	d.held.SetSole(false)
+	if slow := d.pool.setAside(share, time.Now()); len(slow) > 0 {
+		d.unsettled = append(d.unsettled, slow...)
+		if err := d.settle(ctx); err != nil {
+			return err
+		}
+	}
+	taken, err := d.membership.take(ctx, share|d.window.shards())
+	if err != nil {
+		return err
+	}
+	owned, gained := taken.Shards, taken.Shards&share&^d.reading
+	d.evicted = d.evicted || taken.Evicted > 0
+	if err := d.findSuspects(ctx, gained); err != nil {
+		return err
+	}
+	now := time.Now()
+	if gained != 0 {
+		d.rewindAll()
+		d.unblockBy(now)
+		d.probeAt = now
+	}
+	d.reading, d.takeAt = owned&share, time.Time{}
+	if owned != share {
+		d.takeAt = now.Add(handoverInterval)
+	}
+	d.fresh.SetSole(d.reading == allShards)
+	d.held.SetSole(d.reading == allShards)
+	if d.cutOff.leaving && owned == 0 {
+		return errCutOff
+	}
+	return nil
+}
+
+var errInFlight = errors.New("a call to the publisher was still running when its relay handed over")
+
+// setAside lets slow calls outside these shards go on without their shards. For each
+// it returns a stand-in to settle, which holds the message and its key until the
+// call's time is up. The call's own outcome then comes as a late one.
+func (p *pool) setAside(shards int64, now time.Time) (standIns []*entry) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for w := range p.workers {
+		if e := w.entry; e != nil && !w.aside && shards>>e.Shard&1 == 0 && now.Sub(w.began) >= handoverPatience {
+			standIn := &entry{Row: e.Row, from: 1}
+			if standIn.putOff(errInFlight); !w.deadline.IsZero() {
+				standIn.verdict.Delay = max(w.deadline.Sub(now), 0) + lateMargin
+			}
+			w.aside, standIns = true, append(standIns, standIn)
+			p.queues.remove(w.queue)
+		}
+	}
+	return standIns
+}
+
+// reportOverdue names the calls that have ignored the end of their context, once each.
+func (p *pool) reportOverdue(abandoned bool) {
+	var overdue []*entry
+	p.mu.Lock()
+	for w := range p.workers {
+		if !w.deadline.IsZero() && !w.reported && (abandoned || time.Since(w.deadline) >= loop.Overdue) {
+			w.reported, overdue = true, append(overdue, w.entry)
+		}
+	}
+	p.mu.Unlock()
+	for _, e := range overdue {
+		p.relay.core.Log.Error("outbox: the publisher has not returned, though its context has ended", hooks.MessageAttr(e.Message))
+	}
+}
+
+// drain waits for the calls in flight, records them and gives up the membership.
+func (d *dispatcher) drain(ctx context.Context) {
+	defer d.pool.cancel()
+	d.fresh.SetSole(false)
+	d.held.SetSole(false)
+	d.pool.stop()
+	idle := make(chan struct{})
+	go func() {
+		defer close(idle)
+		if loop.Abandon(d.pool.ctx, d.pool.exited.Wait) {
+			d.pool.reportOverdue(true)
+			d.core.Log.ErrorContext(ctx, "outbox: calls that ignore their context were abandoned, and will be repeated")
+		}
+	}()
+	tick := time.NewTicker(handoverInterval)
+	defer tick.Stop()
+	var err error
+	for waiting := true; waiting; {
+		select {
+		case <-idle:
+			waiting = false
+		case <-tick.C:
+		}
+		try, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
+		err = d.settle(try)
+		cancel()
+	}
+	if err != nil {
+		d.core.Log.WarnContext(ctx, "outbox: some deliveries were not recorded, and will be repeated", "count", len(d.unsettled)+len(d.late), "error", err)
+	}
+	d.membership.leave(ctx)
+}
