@@ -6,6 +6,9 @@ import (
 	"fmt"
 	"strings"
 	"sync"
+	"time"
+
+	"github.com/onceward/onceward/internal/base/safe"
 )
 
 // ErrNoRoute matches the rejection of a message that no handler or queue takes.
@@ -35,28 +38,50 @@ func (r *Router) Handle(pattern string, h Handler) {
 	r.routes = append(r.routes, route{strings.Split(pattern, "."), h})
 }
 
-// Publish calls every matching handler, in the order they were added, even if
-// one fails. A retry calls them all again, so each should be a dedup consumer.
-// It returns [ErrNoRoute] if none matches.
+// Publish calls every matching handler, even if one fails or hangs, and returns when
+// they all have. They start in the order they were added: each when the one before
+// has returned, or has run for 250 ms. A retry calls them all again, so each should
+// be a dedup consumer. It returns [ErrNoRoute] if none matches.
 func (r *Router) Publish(ctx context.Context, m Message) error {
 	r.mu.RLock()
 	routes := r.routes
 	r.mu.RUnlock()
 
-	ctx = CausedBy(ctx, m)
 	topic := strings.Split(m.Topic, ".")
-	var failure error
-	routed := false
+	var handlers []Handler
 	for _, route := range routes {
 		if matches(route.pattern, topic) {
-			routed = true
-			failure = mergeFailures(failure, route.handle(ctx, m))
+			handlers = append(handlers, route.handle)
 		}
 	}
-	if !routed {
+	if len(handlers) == 0 {
 		return fmt.Errorf("onceward: %w: no handler for topic %q", ErrNoRoute, m.Topic)
 	}
-	return failure
+	return callAll(CausedBy(ctx, m), m, handlers)
+}
+
+var errExited = errors.New("a handler ended its goroutine, as t.Fatal does")
+
+func callAll(ctx context.Context, m Message, handlers []Handler) error {
+	first := func() error { return handlers[0](ctx, m) }
+	if len(handlers) == 1 {
+		return safe.Call(first)
+	}
+	headStart := 250 * time.Millisecond
+	if deadline, ok := ctx.Deadline(); ok { // the last is left at least half of the time
+		headStart = min(headStart, time.Until(deadline)/time.Duration(2*len(handlers)))
+	}
+	rest := make(chan error, 1)
+	timer := time.AfterFunc(headStart, func() {
+		err := errExited
+		defer func() { rest <- err }()
+		err = callAll(ctx, m, handlers[1:])
+	})
+	err := safe.Call(first)
+	if timer.Stop() {
+		return mergeFailures(err, callAll(ctx, m, handlers[1:]))
+	}
+	return mergeFailures(err, <-rest)
 }
 
 func matches(pattern, topic []string) bool {
