@@ -34,7 +34,8 @@ type ConsumerConfig struct {
 	Backoff onceward.Backoff
 
 	// ShutdownTimeout is how long running handlers have to finish after Run's
-	// context ends, before theirs does. The default is 5 seconds.
+	// context ends, before theirs does. One that ignores that for a second is
+	// abandoned. The default is 5 seconds.
 	ShutdownTimeout time.Duration
 }
 
@@ -45,11 +46,12 @@ type ConsumerConfig struct {
 // [onceward.RetryAfter] and [onceward.Unavailable] cost no attempt,
 // [onceward.Permanent] dead-letters at once, and a shutdown never does.
 type Consumer struct {
-	queue  *Queue
-	handle onceward.Handler
-	cfg    ConsumerConfig
-	policy blame.Policy
-	judge  blame.Judge
+	queue    *Queue
+	handle   onceward.Handler
+	cfg      ConsumerConfig
+	policy   blame.Policy
+	judge    blame.Judge
+	reminder blame.Reminder
 }
 
 // NewConsumer returns a consumer that calls h for each message in q.

@@ -220,10 +220,10 @@ func TestRunReturnsThoughTheBrokerIsSilentAndAHandlerIsStuck(t *testing.T) {
 	q, name := f.queue()
 	f.send(numbered(1))
 	entered := make(chan struct{})
-	stop := f.consume(q, rabbitmq.ConsumerConfig{ShutdownTimeout: time.Millisecond}, func(ctx context.Context, _ onceward.Message) error {
+	stop := f.consume(q, rabbitmq.ConsumerConfig{ShutdownTimeout: time.Millisecond}, func(context.Context, onceward.Message) error {
 		close(entered)
-		<-ctx.Done()
-		return ctx.Err()
+		<-t.Context().Done() // it ignores its own
+		return nil
 	})
 	testdb.Receive(t, entered)
 	f.proxy.Silence()

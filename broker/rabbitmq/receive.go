@@ -12,8 +12,10 @@ import (
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/hooks"
 	"github.com/onceward/onceward/internal/base/safe"
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/work/blame"
 	"github.com/onceward/onceward/internal/work/loop"
+	"github.com/onceward/onceward/internal/work/probation"
 )
 
 // receive handles d in work, and reports whether d may be acknowledged: it was
@@ -23,7 +25,7 @@ func (s *subscription) receive(running, work context.Context, d *amqp.Delivery) 
 	m, err := decode(d)
 	ctx, end := h.Observe(onceward.CausedBy(work, m), onceward.Operation{Kind: onceward.OpReceive, Name: s.queue.name, Message: m})
 	if err == nil {
-		err = safe.Call(func() error { return s.handle(ctx, m) })
+		err = s.call(ctx, m, d.Redelivered)
 	}
 	v := s.policy.Apply(s.judge.Blame(ctx, blame.Try{Work: m.ID, Err: err}), attempts(d))
 	if err = v.Err; err == nil {
@@ -47,9 +49,21 @@ func (s *subscription) receive(running, work context.Context, d *amqp.Delivery) 
 		log.ErrorContext(ctx, "rabbitmq: a message was dead-lettered")
 	case v.Outcome == onceward.OutcomeFailed || v.Cause == blame.Outage:
 		log.WarnContext(ctx, "rabbitmq: a message failed, and will be tried again", "delay", v.Delay)
+	case !m.CreatedAt.IsZero() && s.reminder.Due(m.Topic, time.Since(m.CreatedAt)):
+		log.WarnContext(ctx, "rabbitmq: an old message was put off, and spends no attempts", "created_at", m.CreatedAt)
 	}
 	end(onceward.Result{Outcome: v.Outcome, Err: err})
 	return true
+}
+
+func (s *subscription) call(ctx context.Context, m onceward.Message, redelivered bool) error {
+	if redelivered {
+		ctx = probation.Suspect(ctx)
+	}
+	defer loop.Watch(ctx, func() {
+		s.queue.broker.hooks.Log.ErrorContext(ctx, "rabbitmq: the handler has not returned, though its context has ended", "queue", s.queue.name, hooks.MessageAttr(m))
+	})()
+	return safe.Call(func() error { return s.handle(storage.WithShare(ctx, "queue:"+s.queue.name), m) })
 }
 
 // setAside copies d to a delay queue or the dead-letter queue. It waits out an

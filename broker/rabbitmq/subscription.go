@@ -51,7 +51,7 @@ func (s *subscription) run(ctx context.Context) error {
 		return err
 	}
 	var workers sync.WaitGroup
-	defer workers.Wait()
+	defer loop.Abandon(work, workers.Wait)
 	defer d.hangUp(subscriber.Close)
 
 	streams, err := s.subscribe(d.cutOff, subscriber)

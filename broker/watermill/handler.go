@@ -70,10 +70,11 @@ func NewHandler(h onceward.Handler, cfg HandlerConfig) (message.NoPublishHandler
 
 type receiver struct {
 	hooks.Hooks
-	handle onceward.Handler
-	park   func(context.Context, onceward.DeadLetter) error
-	policy blame.Policy
-	judge  blame.Judge
+	handle   onceward.Handler
+	park     func(context.Context, onceward.DeadLetter) error
+	policy   blame.Policy
+	judge    blame.Judge
+	reminder blame.Reminder
 }
 
 func (r *receiver) receive(msg *message.Message) error {
@@ -82,11 +83,15 @@ func (r *receiver) receive(msg *message.Message) error {
 	ctx := onceward.CausedBy(msg.Context(), m)
 	op := onceward.Operation{Kind: onceward.OpReceive, Name: message.HandlerNameFromCtx(ctx), Message: m}
 
-	for spent := 0; ; {
+	for spent, arrived := 0, time.Now(); ; {
 		tryCtx, end := r.Observe(ctx, op)
 		err := unreadable
 		if err == nil {
+			stop := loop.Watch(tryCtx, func() {
+				r.Log.ErrorContext(ctx, "watermill: the handler has not returned, though its context has ended", hooks.MessageAttr(m))
+			})
 			err = safe.Call(func() error { return r.handle(tryCtx, m) })
+			stop()
 		}
 		if err != nil && ctx.Err() != nil {
 			end(onceward.Result{Outcome: onceward.OutcomeDeferred, Err: err})
@@ -103,6 +108,8 @@ func (r *receiver) receive(msg *message.Message) error {
 		if v.Outcome == onceward.OutcomeFailed || v.Cause == blame.Outage {
 			r.Log.WarnContext(ctx, "watermill: a message failed, and will be tried again",
 				hooks.MessageAttr(m), "attempts", v.Attempts, "error", err)
+		} else if r.reminder.Due(m.Topic, time.Since(arrived)) {
+			r.Log.WarnContext(ctx, "watermill: a message keeps being put off, and spends no attempts", hooks.MessageAttr(m), "error", err)
 		}
 		if !loop.Sleep(ctx, max(v.Delay, shortestWait)) {
 			break

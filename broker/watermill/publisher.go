@@ -12,9 +12,10 @@ import (
 	"github.com/onceward/onceward/internal/base/compat"
 	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/codec/wire"
+	"github.com/onceward/onceward/internal/work/fair"
 )
 
-// maxCalls bounds the goroutines that a hung publisher can strand.
+// maxCalls bounds the goroutines that a hung publisher can strand. The topics share them.
 const maxCalls = 1024
 
 // PublisherConfig adjusts a [Publisher]. The zero value is ready for production.
@@ -37,7 +38,7 @@ type PublisherConfig struct {
 type Publisher struct {
 	to    message.Publisher
 	cfg   PublisherConfig
-	calls chan struct{}
+	calls fair.Gate
 }
 
 // NewPublisher wraps to, which stays the caller's to close.
@@ -45,7 +46,9 @@ func NewPublisher(to message.Publisher, cfg PublisherConfig) (*Publisher, error)
 	if to == nil {
 		return nil, check.Invalid("watermill: a publisher is required")
 	}
-	return &Publisher{to: to, cfg: cfg, calls: make(chan struct{}, maxCalls)}, nil
+	p := &Publisher{to: to, cfg: cfg}
+	p.calls.Resize(maxCalls)
+	return p, nil
 }
 
 // Publish sends m. It returns when ctx ends even if the Watermill publisher
@@ -72,15 +75,14 @@ func (p *Publisher) publish(ctx context.Context, m onceward.Message) error {
 	msg := message.NewMessageWithContext(ctx, m.ID, bytes.Clone(m.Payload))
 	wire.Encode(m, msg.Metadata.Set)
 
-	select {
-	case p.calls <- struct{}{}:
-	case <-ctx.Done():
-		return onceward.Unavailable(ctx.Err())
+	leave, err := p.calls.Enter(ctx, m.Topic)
+	if err != nil {
+		return onceward.Unavailable(err)
 	}
 	done := make(chan error, 1)
 	go func() {
-		defer func() { <-p.calls }()
-		done <- safe.Call(func() error { return p.classify(p.to.Publish(topic, msg)) })
+		defer leave()
+		done <- safe.Call(func() error { return p.classify(safe.Error(p.to.Publish(topic, msg))) })
 	}()
 	select {
 	case err := <-done:

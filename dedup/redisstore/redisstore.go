@@ -24,6 +24,7 @@ import (
 	"github.com/onceward/onceward/internal/base/hooks"
 	"github.com/onceward/onceward/internal/storage/dedupdb"
 	"github.com/onceward/onceward/internal/work/loop"
+	"github.com/onceward/onceward/internal/work/probation"
 )
 
 // Config holds a store's settings. The zero Config is fit for production.
@@ -56,7 +57,7 @@ func New(client redis.UniversalClient, cfg Config) (*dedup.LeaseStore, error) {
 	if err := check.Limits(&cfg.Limits); err != nil {
 		return nil, fmt.Errorf("redisstore: %w", err)
 	}
-	b := backend{client: client, prefix: cmp.Or(cfg.Prefix, "onceward:dedup:")}
+	b := backend{client: client, prefix: cmp.Or(cfg.Prefix, "onceward:dedup:"), turns: new(probation.Turns)}
 	return (*dedup.LeaseStore)(dedupdb.NewStore(b, hooks.New(cfg.Logger, cfg.Observer), cfg.Limits)), nil
 }
 
@@ -64,6 +65,7 @@ func New(client redis.UniversalClient, cfg Config) (*dedup.LeaseStore, error) {
 type backend struct {
 	client redis.UniversalClient
 	prefix string
+	turns  *probation.Turns
 }
 
 // key names one of a group's keys. They share a hash slot, so that one script
@@ -101,7 +103,7 @@ func (b backend) Claim(ctx context.Context, m dedupdb.Mark, ttl time.Duration) (
 	case err != nil:
 		return dedupdb.Claim{}, err
 	case reply[0] == "won":
-		return dedupdb.Claim{Won: true, Spent: int(number(reply[1]))}, nil
+		return dedupdb.Claim{Won: true, Spent: int(number(reply[1])), Suspect: reply[2] == "1"}, nil
 	}
 	return dedupdb.Claim{State: dedupdb.State(reply[0]), Wait: time.Duration(number(reply[1])) * time.Millisecond}, nil
 }

@@ -34,10 +34,11 @@ if state and state ~= 'running' and state ~= 'retrying' then return {state, '0'}
 local mine = state == 'running' and owner == token
 if state and not mine and tonumber(due) > now then return {state, text(tonumber(due) - now)} end
 attempts = attempts or '0'
+local suspect = state == 'running' and not mine and '1' or '0'
 redis.call('HSET', mark, 'state', 'running', 'owner', token, 'due_at', text(now + ttl), 'attempts', attempts,
 	'marked_at', text(now), 'topic', ARGV[5], 'correlation_id', ARGV[6])
 keep(ttl + retention)
-return {'won', attempts}`)
+return {'won', attempts, suspect}`)
 
 	renewScript = redis.NewScript(prelude + `
 local retention, ttl = tonumber(ARGV[3]), tonumber(ARGV[4])

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/dedupdb"
 	"github.com/onceward/onceward/internal/work/blame"
@@ -168,7 +167,7 @@ func (b *batcher[Tx]) commit(batch []*call, instructions []instruction, handling
 			if len(ran) == 0 {
 				return errNothingToDo
 			}
-			return safe.Call(func() error { return b.handleAll(ctx, t.Tx, msgs) })
+			return b.call(ctx, ran[0].delivery, func() error { return b.handleAll(ctx, t.Tx, msgs) })
 		})
 	})
 	expired := slices.ContainsFunc(batch, func(c *call) bool { return blame.TimedOut(c.ctx) })

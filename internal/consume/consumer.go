@@ -10,14 +10,18 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"sync/atomic"
 	"time"
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/ids"
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/hooks"
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/dedupdb"
 	"github.com/onceward/onceward/internal/work/blame"
+	"github.com/onceward/onceward/internal/work/fair"
+	"github.com/onceward/onceward/internal/work/probation"
 )
 
 // Config is dedup.Config, where its fields are documented.
@@ -58,7 +62,15 @@ type Consumer struct {
 	judge   blame.Judge
 	limits  onceward.Limits
 	backend dedupdb.Backend
-	slots   chan struct{}
+	slots   fair.Gate // shared by topic
+	share   string    // its class, in what it shares with other parts
+	court   probation.Court
+
+	reminder   blame.Reminder
+	slowWrites atomic.Int32 // how often the write of a whole message has run out of time
+
+	// leased says that its claims show which messages were being handled at a crash.
+	leased bool
 
 	// apply is the part that differs between the forms.
 	apply func(context.Context, *delivery) result
@@ -75,11 +87,13 @@ func newConsumer(store *dedupdb.Store, group string, hasHandler bool, cfg Config
 	if err := cmp.Or(check.Name("group", group, limits.NameBytes), cfg.validate()); err != nil {
 		return nil, err
 	}
-	return &Consumer{
+	c := &Consumer{
 		Hooks: h, group: group, cfg: cfg, limits: limits, backend: backend,
 		policy: blame.Policy{MaxAttempts: cfg.MaxAttempts, Backoff: cfg.Backoff},
-		slots:  make(chan struct{}, cfg.Concurrency),
-	}, nil
+		slots:  fair.Gate{Trusting: true}, share: "group:" + group, court: backend.Court(group),
+	}
+	c.slots.Resize(cfg.Concurrency)
+	return c, nil
 }
 
 // delivery is one call to apply a message.
@@ -137,14 +151,18 @@ func (c *Consumer) admit(m onceward.Message) (onceward.Message, error) {
 }
 
 func (c *Consumer) deliver(ctx context.Context, m onceward.Message, refusal error) result {
-	ctx = onceward.CausedBy(ctx, m)
+	ctx, suspect := probation.Take(storage.WithShare(onceward.CausedBy(ctx, m), c.share))
 	d := &delivery{message: m, refusal: refusal, arrived: time.Now(), mark: dedupdb.Mark{
 		ID: m.ID, Group: c.group, Retention: c.cfg.Retention,
 		Topic:         check.Storable(m.Topic, c.limits.NameBytes),
 		CorrelationID: check.Storable(m.Origin.CorrelationID, c.limits.NameBytes),
 	}}
 	ctx, end := c.Observe(ctx, onceward.Operation{Kind: onceward.OpConsume, Name: c.group, Message: m})
-	r := c.apply(ctx, d)
+	apply := c.apply
+	if suspect && !c.leased {
+		apply = c.applySuspect
+	}
+	r := apply(ctx, d)
 	end(onceward.Result{Outcome: r.outcome, Err: r.err})
 	if r.err != nil {
 		c.report(ctx, d, r)
@@ -164,6 +182,8 @@ func (c *Consumer) report(ctx context.Context, d *delivery, r result) {
 		c.Log.ErrorContext(ctx, "dedup: message parked", attrs...)
 	case r.outcome == onceward.OutcomeFailed:
 		c.Log.WarnContext(ctx, "dedup: message failed, and will be tried again", append(attrs, "retry_in", r.delay)...)
+	case !d.message.CreatedAt.IsZero() && ctx.Err() == nil && c.reminder.Due(d.mark.Topic, time.Since(d.message.CreatedAt)):
+		c.Log.WarnContext(ctx, "dedup: an old message was put off, and spends no attempts", append(attrs, "created_at", d.message.CreatedAt)...)
 	case errors.Is(r.err, onceward.ErrUnavailable) && ctx.Err() == nil:
 		c.Log.WarnContext(ctx, "dedup: message put off by an outage", attrs...)
 	default:

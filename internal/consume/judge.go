@@ -20,6 +20,23 @@ func settling(ctx context.Context) (context.Context, context.CancelFunc) {
 	return context.WithTimeout(context.WithoutCancel(ctx), settleTimeout)
 }
 
+// recording is settling for a write that may hold a whole message. Its time doubles
+// whenever such a write runs out of it, or a large message could never be parked.
+func (c *Consumer) recording(ctx context.Context, whole bool) (_ context.Context, done func()) {
+	if !whole {
+		return settling(ctx)
+	}
+	const mostDoublings = 5
+	doublings := c.slowWrites.Load()
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), settleTimeout<<doublings)
+	return ctx, func() {
+		if blame.TimedOut(ctx) {
+			c.slowWrites.CompareAndSwap(doublings, min(doublings+1, mostDoublings))
+		}
+		cancel()
+	}
+}
+
 var (
 	errNotDue     = errors.New("the message's next attempt is not due")
 	errInProgress = errors.New("another copy of the message is being handled")

@@ -17,8 +17,8 @@ func (c *Consumer) keep(ctx context.Context, d *delivery, r result) {
 	if gone, ok := ctx.Value(senderKey{}).(func() bool); !ok || !gone() || d.refusal != nil {
 		return
 	}
-	ctx, cancel := settling(ctx)
-	defer cancel()
+	ctx, done := c.recording(ctx, true)
+	defer done()
 	if err := c.backend.Keep(ctx, d.mark, d.message, r.delay); err != nil {
 		c.Log.WarnContext(ctx, "dedup: a message whose sender has gone could not be stored", "group", c.group, "message_id", d.mark.ID, "error", err)
 	}

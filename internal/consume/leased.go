@@ -6,11 +6,11 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/storage/dedupdb"
 	"github.com/onceward/onceward/internal/work/blame"
 	"github.com/onceward/onceward/internal/work/lease"
 	"github.com/onceward/onceward/internal/work/loop"
+	"github.com/onceward/onceward/internal/work/probation"
 )
 
 // NewLeased returns a consumer that holds a lease on each message while handle runs.
@@ -20,6 +20,7 @@ func NewLeased(store *dedupdb.Store, group string, handle onceward.Handler, cfg 
 		return nil, err
 	}
 	l := &leased{c, handle}
+	c.leased = true
 	c.apply = func(ctx context.Context, d *delivery) result { return c.inSlot(ctx, d, l.try) }
 	return c, nil
 }
@@ -45,8 +46,15 @@ func (l *leased) try(ctx context.Context, d *delivery) result {
 		return l.backend.Renew(ctx, mark, ttl)
 	})
 	defer held.Stop()
-	r, s := l.run(ctx, d, held, claim.Spent)
+	var trial *probation.Trial
+	if claim.Suspect {
+		if trial, err = l.beginTrial(ctx, d); err != nil {
+			return l.storeFailed(err) // and its lease runs out, so that it stays a suspect
+		}
+	}
+	r, s := l.run(trial.Context(ctx), d, held, claim.Spent)
 	kept, err := l.settle(ctx, mark, s)
+	trial.End(ctx)
 	return l.recorded(r, kept, err)
 }
 
@@ -61,7 +69,7 @@ func (l *leased) run(ctx context.Context, d *delivery, held *lease.Lease, spent 
 		try.NotRun, try.Err = true, lease.ErrLost
 	default:
 		defer context.AfterFunc(held.Context(), func() { cancel(lease.ErrLost) })()
-		try.Err = safe.Call(func() error { return l.handle(ctx, d.message) })
+		try.Err = l.call(ctx, d, func() error { return l.handle(ctx, d.message) })
 		if try.Err != nil && !held.Valid() {
 			cancel(lease.ErrLost)
 			try.Err = onceward.Unavailable(fmt.Errorf("%w: %w", lease.ErrLost, try.Err))
@@ -73,8 +81,8 @@ func (l *leased) run(ctx context.Context, d *delivery, held *lease.Lease, spent 
 // settle rides out a short outage when the effect has happened, since it
 // happens again unless that is recorded.
 func (l *leased) settle(ctx context.Context, mark dedupdb.Mark, s dedupdb.Settlement) (bool, error) {
-	ctx, cancel := settling(ctx)
-	defer cancel()
+	ctx, done := l.recording(ctx, s.State == dedupdb.Parked)
+	defer done()
 	backoff := onceward.Backoff{Initial: 10 * time.Millisecond, Max: 500 * time.Millisecond}
 	for try := 1; ; try++ {
 		kept, err := l.backend.Settle(ctx, mark, s)

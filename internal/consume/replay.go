@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward/internal/work/loop"
+	"github.com/onceward/onceward/internal/work/probation"
 )
 
 // shutdownGrace is how long a replay may go on after Run's context ends.
@@ -47,7 +48,17 @@ func (c *Consumer) replayNext(ctx, working context.Context, poll time.Duration) 
 	// The limits do not apply: the operator has seen the message, and asked for it.
 	running, cancel := context.WithTimeout(working, c.cfg.ReplayTimeout)
 	defer cancel()
-	r := c.deliver(running, next.Message, nil)
+	running, tasks := loop.NewTasks(probation.Suspect(running)) // nothing else says whether it was tried before
+	delivered := make(chan result, 1)
+	tasks.Add(1)
+	go func() {
+		defer tasks.Add(-1)
+		delivered <- c.deliver(running, next.Message, nil)
+	}()
+	r := result{delay: c.cfg.ReplayTimeout}
+	if tasks.Wait(running); len(delivered) > 0 {
+		r = <-delivered
+	}
 
 	recording, cancel := settling(ctx)
 	defer cancel()

@@ -1,6 +1,7 @@
 package consume
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -23,19 +24,14 @@ func (c *Consumer) inSlot(ctx context.Context, d *delivery, fn func(context.Cont
 	if err := ctx.Err(); err != nil {
 		return c.putOff(err)
 	}
-	select {
-	case c.slots <- struct{}{}:
-	default:
-		timer := time.NewTimer(d.patience(ctx))
-		defer timer.Stop()
-		select {
-		case c.slots <- struct{}{}:
-		case <-timer.C:
-			return c.putOff(errBusy)
-		case <-ctx.Done():
-			return c.putOff(ctx.Err())
+	leave := c.slots.TryEnter(d.mark.Topic)
+	if leave == nil {
+		waiting, cancel := context.WithTimeout(ctx, d.patience(ctx))
+		leave, _ = c.slots.Enter(waiting, d.mark.Topic)
+		if cancel(); leave == nil {
+			return c.putOff(cmp.Or(ctx.Err(), errBusy))
 		}
 	}
-	defer func() { <-c.slots }()
+	defer leave()
 	return fn(ctx, d)
 }

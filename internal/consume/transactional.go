@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/dedupdb"
 	"github.com/onceward/onceward/internal/work/blame"
@@ -79,7 +78,7 @@ func (t *transactional[Tx]) try(ctx context.Context, d *delivery) result {
 			if txn.Txn, txn.began = inner, time.Now(); d.refusal != nil {
 				return d.refusal
 			}
-			return safe.Call(func() error { return t.handle(ctx, &txn, d.message) })
+			return t.call(ctx, d, func() error { return t.handle(ctx, &txn, d.message) })
 		})
 		for _, fn := range txn.after {
 			fn(err)
@@ -95,8 +94,8 @@ func (t *transactional[Tx]) try(ctx context.Context, d *delivery) result {
 	if r.outcome == onceward.OutcomeDone || r.outcome == onceward.OutcomeDeferred {
 		return r
 	}
-	ctx, cancel := settling(ctx)
-	defer cancel()
+	ctx, done := t.recording(ctx, s.State == dedupdb.Parked)
+	defer done()
 	mark := d.mark
 	mark.Owner = lease.NewOwner()
 	kept, err := t.table.SettleUnleased(ctx, mark, s, claim.Spent)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/base/hooks"
+	"github.com/onceward/onceward/internal/work/probation"
 )
 
 // State is how far a group has got with a message. The values are stored.
@@ -41,6 +42,8 @@ type Claim struct {
 	Won bool
 	// Spent is the number of attempts before this one, if it was won.
 	Spent int
+	// Suspect says that an earlier lease ran out, and no try has failed since.
+	Suspect bool
 
 	// State and Wait say why it was not won, and for how long that holds.
 	State State
@@ -98,6 +101,9 @@ type Backend interface {
 	// Maintain calls work, and does the store's upkeep until that returns. work
 	// looks for replays when wake is signalled, and at least once in poll.
 	Maintain(ctx context.Context, work func(wake <-chan struct{}, poll time.Duration)) error
+
+	// Court tries the group's messages that may have killed their process.
+	Court(group string) probation.Court
 }
 
 // PageBytes ends a page of dead letters early, to bound its memory.

@@ -15,8 +15,11 @@ const (
 	markSQL = insertMark + markValues + `'done', 1)` + overwrite + `attempts = m.attempts + 1
 		WHERE` + open + `AND m.due_at <= {now} RETURNING attempts - 1`
 
-	claimSQL = insertMark + `, owner, due_at` + markValues + `'running', 0, $6, {after $7})` + overwrite + `attempts = m.attempts
-		WHERE` + open + `AND (m.due_at <= {now} OR m.owner = excluded.owner) RETURNING attempts`
+	leaseRanOut = `'a try never ended: its process died, or lost its lease'`
+
+	claimSQL = insertMark + `, owner, due_at` + markValues + `'running', 0, $6, {after $7})` + overwrite + `attempts = m.attempts,
+		error = CASE WHEN m.state = 'running' AND m.owner <> excluded.owner THEN ` + leaseRanOut + ` ELSE m.error END
+		WHERE` + open + `AND (m.due_at <= {now} OR m.owner = excluded.owner) RETURNING attempts, error = ` + leaseRanOut
 
 	readSQL = `SELECT state, due_at, {now} FROM {dedup_marks} WHERE` + thisMessage
 

@@ -11,6 +11,8 @@ import (
 	"github.com/onceward/onceward/internal/storage/dialect"
 	"github.com/onceward/onceward/internal/storage/driver"
 	"github.com/onceward/onceward/internal/storage/migrate"
+	"github.com/onceward/onceward/internal/storage/suspectdb"
+	"github.com/onceward/onceward/internal/work/probation"
 )
 
 // Table is the Backend in SQL. It also makes the operations that put marks in
@@ -95,7 +97,10 @@ func (t Table) States(group string, ids []string, found func(id string, state St
 // Claim implements Backend.
 func (t Table) Claim(ctx context.Context, m Mark, ttl time.Duration) (c Claim, err error) {
 	args := m.args((ttl + m.Retention).Microseconds(), m.Owner, ttl.Microseconds())
-	err = t.core.Run(ctx, driver.SQL(claimSQL, args...).Each(c.win), t.Read(m, &c))
+	err = t.core.Run(ctx, driver.SQL(claimSQL, args...).Each(func(row driver.Row) error {
+		c.Won = true
+		return row.Scan(&c.Spent, &c.Suspect)
+	}), t.Read(m, &c))
 	return c, err
 }
 
@@ -148,4 +153,9 @@ func (t Table) Maintain(ctx context.Context, work func(<-chan struct{}, time.Dur
 	pruning.Go(func() { t.core.KeepPruning(ctx, "dedup: pruning marks", t.Prune) })
 	work(watcher.C(), 5*time.Second)
 	return nil
+}
+
+// Court implements Backend.
+func (t Table) Court(group string) probation.Court {
+	return suspectdb.New(t.core, "group:"+group).Court()
 }
