@@ -6,7 +6,6 @@ import (
 	"fmt"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/internal/work/blame"
@@ -61,7 +60,7 @@ func (e *execution[S, Tx]) call(ctx context.Context, step Step[S], key string, f
 	}
 
 	try := blame.Try{Work: key, Overrun: blame.OverrunVoidsMarks}
-	try.Err = safe.Call(func() error { return fn(ctx, key, state) })
+	try.Err = e.run(ctx, func() error { return fn(ctx, key, state) })
 	if found := e.blame(ctx, try); found.Err != nil {
 		// Only a refusal promises that the call had no effect.
 		return attempt{Finding: found, unsure: !blame.IsRefusal(try.Err) || found.Cause != blame.Refusal}

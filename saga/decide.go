@@ -116,6 +116,17 @@ func (s *Saga[S, Tx]) fail(r sagadb.Record, a attempt) (*sagadb.Checkpoint, once
 	return c, onceward.OutcomeParked
 }
 
+// convict returns the checkpoint of an instance whose action keeps killing its process.
+// It is not undone, since an operator must learn of that.
+func (s *Saga[S, Tx]) convict(r sagadb.Record, why error) *sagadb.Checkpoint {
+	c := s.next(r)
+	c.Status, c.LastError, c.Event, c.EventStep = sagadb.Stuck, check.ErrorText(why), string(EventUndoFailed), r.Step
+	if r.Status == sagadb.Running {
+		c.Event, c.Failure = string(EventFailed), storederr.Encode(why)
+	}
+	return c
+}
+
 // turnBack starts undoing, from the current step if it may have taken effect.
 func (s *Saga[S, Tx]) turnBack(c *sagadb.Checkpoint, why error) {
 	from := c.Step

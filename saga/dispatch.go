@@ -1,6 +1,7 @@
 package saga
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -48,59 +49,48 @@ func (sc *scheduler) claimDue(ctx context.Context, names []string, round int) (t
 	if err != nil {
 		return 0, err
 	}
-	var due []string
+	var due []*kind
 	wait := sc.cfg.PollInterval
 	for _, n := range next {
-		at := n.Instance
-		if sc.kinds[n.Kind].timeouts {
+		k, at := sc.kinds[n.Kind], n.Instance
+		if k.timeouts {
 			at = n.Timeout
 		}
 		if at.After(n.Now) {
 			wait = min(wait, at.Sub(n.Now))
-		} else if !at.IsZero() && !slices.Contains(due, n.Kind) {
-			due = append(due, n.Kind)
+		} else if !at.IsZero() && !slices.Contains(due, k) {
+			due = append(due, k)
 		}
 	}
 
-	// The kinds take turns to go first, so that one with a backlog starves no other.
-	for i := range due {
-		s, slots := sc.reserve(claimRows, 0)
+	var failed error
+	for _, k := range sc.rank(due, round) {
+		s, slots := sc.reserve(k, k.claims.Size(claimRows))
 		if slots == 0 {
-			sc.awaitSlot()
-			return wait, nil
+			continue
 		}
-		// A claim that a shutdown cut short could still commit, and leave its
-		// instances to wait out their leases.
-		claiming, cancel := context.WithTimeout(s.working, statementTimeout)
-		tasks, err := sc.kinds[due[(round+i)%len(due)]].claim(claiming, slots)
-		cancel()
-		if err != nil {
-			sc.free(slots)
-			return 0, err
-		}
-		sc.free(slots - len(tasks))
-		for _, task := range tasks {
-			sc.launch(s, task)
-		}
-		if wait = min(wait, lockedWait); len(tasks) > 0 {
+		claimed, err := sc.claim(s, k, slots)
+		if failed, wait = cmp.Or(failed, err), min(wait, lockedWait); claimed > 0 {
 			wait = 0
 		}
 	}
-	return wait, nil
+	return wait, failed
 }
 
-// awaitSlot has the dispatcher woken as soon as a slot is free.
-func (sc *scheduler) awaitSlot() {
-	sc.mu.Lock()
-	defer sc.mu.Unlock()
-	if sc.starved = sc.busy >= sc.cfg.Concurrency; !sc.starved {
-		loop.Signal(sc.wake)
+// claim fills slots with a kind's due work, and frees those that it does not need.
+func (sc *scheduler) claim(s *session, k *kind, slots int) (int, error) {
+	// A claim that a shutdown cut short could still commit, and leave its
+	// instances to wait out their leases.
+	ctx, cancel := context.WithTimeout(s.working, statementTimeout)
+	defer cancel()
+	began := time.Now()
+	tasks, err := k.claim(ctx, slots)
+	if k.claims.Ended(slots, time.Since(began), sc.core.WasSlow(err)); err != nil {
+		tasks = nil
 	}
-}
-
-// reserveUnlessBehind takes a slot for a saga that starts here. It leaves the
-// last quarter to the dispatcher, so that a stream of new sagas cannot starve
-// retries and undos.
-func (sc *scheduler) reserveUnlessBehind() (*session, int) {
-	return sc.reserve(1, sc.cfg.Concurrency/4)
+	sc.free(s, k, slots-len(tasks))
+	for _, task := range tasks {
+		sc.launch(s, k, task)
+	}
+	return len(tasks), err
 }

@@ -6,10 +6,13 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/base/safe"
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/internal/work/blame"
 	"github.com/onceward/onceward/internal/work/lease"
 	"github.com/onceward/onceward/internal/work/loop"
+	"github.com/onceward/onceward/internal/work/probation"
 )
 
 // execution is a worker's hold on one instance, from its claim until it ends,
@@ -20,6 +23,7 @@ type execution[S, Tx any] struct {
 	session *session
 	record  sagadb.Record // as last written
 	lease   *lease.Lease
+	trial   *probation.Trial // until its first try after a takeover has ended
 
 	// interrupt, while an action that may be cancelled runs, ends its context.
 	interrupt atomic.Pointer[context.CancelCauseFunc]
@@ -31,8 +35,10 @@ func (s *Saga[S, Tx]) execute(sess *session, r sagadb.Record, asked time.Time) s
 	e := &execution[S, Tx]{Saga: s, session: sess, record: r}
 	e.keepLease(asked)
 	defer func() { e.lease.Stop() }()
-	for e.advance() {
+	for going := !sagadb.TookOver(r.Owner) || e.standTrial(); going; {
+		going = e.advance()
 	}
+	e.endTrial()
 	return e.record
 }
 
@@ -62,14 +68,10 @@ func (e *execution[S, Tx]) advance() bool {
 		return e.save(c)
 	}
 
-	kind := onceward.OpStep
-	if r.Status == sagadb.Undoing {
-		kind = onceward.OpUndo
-	}
-	ctx, end := e.scheduler.core.Observe(onceward.WithOrigin(e.session.working, r.Origin),
-		onceward.Operation{Kind: kind, Name: r.Kind, SagaID: r.ID, Step: r.Step})
+	ctx, end := e.observe()
 	began := time.Now()
-	a, committed := e.try(ctx)
+	a, committed := e.try(e.trial.Context(ctx))
+	defer e.endTrial()
 	a.took = time.Since(began)
 
 	switch {
@@ -92,13 +94,35 @@ func (e *execution[S, Tx]) advance() bool {
 	return e.save(c)
 }
 
+// observe begins the operation of the current action.
+func (e *execution[S, Tx]) observe() (context.Context, func(onceward.Result)) {
+	r, kind := &e.record, onceward.OpStep
+	if r.Status == sagadb.Undoing {
+		kind = onceward.OpUndo
+	}
+	return e.scheduler.core.Observe(storage.WithShare(onceward.WithOrigin(e.session.working, r.Origin), e.share),
+		onceward.Operation{Kind: kind, Name: r.Kind, SagaID: r.ID, Step: r.Step})
+}
+
+// run calls the user's action.
+func (e *execution[S, Tx]) run(ctx context.Context, action func() error) error {
+	id, step := e.record.ID, e.record.Step
+	defer loop.Watch(ctx, func() {
+		e.scheduler.core.Log.ErrorContext(ctx, "saga: an action has not returned, though its context has ended", "kind", e.kind, "saga_id", id, "step", step)
+	})()
+	return safe.Call(action)
+}
+
 func (e *execution[S, Tx]) report(ctx context.Context, c *sagadb.Checkpoint, err error) {
 	log, message := e.scheduler.core.Log.InfoContext, "saga: a step failed, and the saga is being undone"
 	switch {
 	case c.Status == sagadb.Stuck:
 		log, message = e.scheduler.core.Log.ErrorContext, "saga: stuck, until it is resumed"
 	case c.Release && c.Event == "":
-		return
+		if !e.reminder.Due(c.EventStep, blame.LongWait) {
+			return
+		}
+		log, message = e.scheduler.core.Log.WarnContext, "saga: an action keeps being put off, and spends no attempts: fix the cause, or park the saga"
 	case c.Release:
 		log, message = e.scheduler.core.Log.WarnContext, "saga: an action failed, and will be tried again"
 	}

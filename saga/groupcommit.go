@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/internal/work/loop"
 )
@@ -26,7 +27,9 @@ const (
 // groupCommit lets the starts and checkpoints of concurrent sagas share commits.
 // Whoever finds no commit under way writes for all who are waiting.
 type groupCommit struct {
+	core  *storage.Core
 	table sagadb.Table
+	round loop.Round
 
 	mu      sync.Mutex
 	queue   []*write
@@ -104,7 +107,7 @@ func (g *groupCommit) lead() {
 	g.mu.Lock()
 	g.gather()
 	n := 0
-	for bytes := 0; n < min(len(g.queue), batchRows) && bytes < batchBytes; n++ {
+	for bytes := 0; n < min(len(g.queue), g.round.Size(batchRows)) && bytes < batchBytes; n++ {
 		bytes += len(g.queue[n].Checkpoint.State)
 	}
 	batch := g.queue[:n:n]
@@ -112,7 +115,9 @@ func (g *groupCommit) lead() {
 	g.mu.Unlock()
 
 	// One row that another transaction has locked must not hold up every saga.
+	began := time.Now()
 	err := g.send(batch, true)
+	g.round.Ended(n, time.Since(began), g.core.WasSlow(err))
 	outcome := answered
 	if err != nil && !errors.Is(err, onceward.ErrUnavailable) && !errors.Is(err, context.DeadlineExceeded) {
 		outcome = alone

@@ -11,8 +11,10 @@ import (
 	"github.com/onceward/onceward/internal/base/compat"
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/sagadb"
+	"github.com/onceward/onceward/internal/storage/suspectdb"
 	"github.com/onceward/onceward/internal/work/blame"
 	"github.com/onceward/onceward/internal/work/loop"
+	"github.com/onceward/onceward/internal/work/probation"
 )
 
 // Config holds the settings of a [Saga]. The zero Config is fit for production.
@@ -30,6 +32,11 @@ type Config struct {
 	// Retention is how long an instance and its history are kept after it ends.
 	// Once it is pruned, its key starts a new saga. The default is 30 days.
 	Retention time.Duration
+
+	// Concurrency is the most instances of this kind that one worker runs at once,
+	// for a provider that has a limit of its own. By default only
+	// [WorkerConfig.Concurrency] bounds them.
+	Concurrency int
 }
 
 const defaultRetention = 30 * 24 * time.Hour
@@ -44,6 +51,10 @@ type Saga[S, Tx any] struct {
 	plan      []string
 	steps     map[string]Step[S]
 	judge     blame.Judge
+	reminder  blame.Reminder
+	slots     *kind
+	share     string // its class, in what it shares with other parts
+	court     probation.Court
 }
 
 // New defines a kind of saga on w. The kind is named like a step.
@@ -66,6 +77,7 @@ func (s *Saga[S, Tx]) define(steps []Step[S]) error {
 		checkName("the kind", s.kind),
 		check.Default("MaxAttempts", &s.cfg.MaxAttempts, 20),
 		check.Backoff(s.cfg.Backoff),
+		check.Default("Concurrency", &s.cfg.Concurrency, 0),
 		check.Default("Retention", &s.cfg.Retention, defaultRetention))
 	if err != nil {
 		return err
@@ -78,7 +90,9 @@ func (s *Saga[S, Tx]) define(steps []Step[S]) error {
 	if len(s.plan) == 0 {
 		return check.Invalid("it needs a step that is not retired")
 	}
-	return s.scheduler.define(s.kind, kind{claim: s.claim})
+	s.slots, s.share = &kind{claim: s.claim, limit: s.cfg.Concurrency}, "saga:"+s.kind
+	s.court = suspectdb.New(s.scheduler.core, s.share).Court()
+	return s.scheduler.define(s.kind, s.slots)
 }
 
 func (s *Saga[S, Tx]) add(step Step[S]) error {

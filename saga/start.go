@@ -73,10 +73,10 @@ func (s *Saga[S, Tx]) start(ctx context.Context, key string, state *S) (id strin
 		answered <- answer{r, err}
 		return r.Written && err == nil
 	}
-	if sess, slots := scheduler.reserveUnlessBehind(); slots == 1 {
+	if sess, slots := scheduler.reserveUnlessBehind(s.slots); slots == 1 {
 		c.Owner, c.Release, c.Extend, c.Due = lease.NewOwner(), false, true, scheduler.cfg.LeaseTime
 		here = ended
-		scheduler.launch(sess, func(sess *session) {
+		scheduler.launch(sess, s.slots, func(sess *session) {
 			defer close(ended) // also if a step ends its goroutine
 			if asked := time.Now(); insert() {
 				ended <- s.execute(sess, c.Record, asked)

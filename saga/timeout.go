@@ -8,8 +8,10 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/internal/work/lease"
 	"github.com/onceward/onceward/internal/work/loop"
+	"github.com/onceward/onceward/internal/work/probation"
 )
 
 // instanceHeader marks a message as the time-out of one instance.
@@ -19,29 +21,31 @@ const instanceHeader = "onceward-saga-id"
 // through the process's consumer as messages, so one that is claimed twice
 // takes effect once, and one that keeps failing is parked.
 func (p *Process[S]) claim(ctx context.Context, n int) ([]func(*session), error) {
-	owner := lease.NewOwner()
-	claimed, err := p.scheduler.table.ClaimTimeouts(ctx, p.kind, n, owner, p.scheduler.cfg.LeaseTime)
-	byInstance := map[string][]onceward.Message{}
+	claimed, err := p.scheduler.table.ClaimTimeouts(ctx, p.kind, n, lease.NewOwner(), p.scheduler.cfg.LeaseTime)
+	byInstance := map[string][]sagadb.Timeout{}
 	for _, timeout := range claimed {
-		m := timeout.Message
-		m.Topic, m.Headers = timeoutPrefix+m.Topic, map[string]string{instanceHeader: timeout.SagaID}
-		byInstance[timeout.SagaID] = append(byInstance[timeout.SagaID], m)
+		byInstance[timeout.SagaID] = append(byInstance[timeout.SagaID], timeout)
 	}
 	var tasks []func(*session)
 	for _, timeouts := range byInstance {
-		slices.SortFunc(timeouts, func(a, b onceward.Message) int {
-			return cmp.Or(a.CreatedAt.Compare(b.CreatedAt), cmp.Compare(a.ID, b.ID))
+		slices.SortFunc(timeouts, func(a, b sagadb.Timeout) int {
+			return cmp.Or(a.Message.CreatedAt.Compare(b.Message.CreatedAt), cmp.Compare(a.Message.ID, b.Message.ID))
 		})
 		tasks = append(tasks, func(sess *session) {
-			for _, m := range timeouts {
-				p.fire(sess.working, m, owner)
+			for _, timeout := range timeouts {
+				p.fire(sess.working, timeout)
 			}
 		})
 	}
 	return tasks, err
 }
 
-func (p *Process[S]) fire(ctx context.Context, m onceward.Message, owner string) {
+func (p *Process[S]) fire(ctx context.Context, timeout sagadb.Timeout) {
+	m, owner := timeout.Message, timeout.Owner
+	m.Topic, m.Headers = timeoutPrefix+m.Topic, map[string]string{instanceHeader: timeout.SagaID}
+	if sagadb.TookOver(owner) {
+		ctx = probation.Suspect(ctx)
+	}
 	err := p.consume(ctx, m)
 	writing, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
 	defer cancel()

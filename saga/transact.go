@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/outboxdb"
 	"github.com/onceward/onceward/internal/storage/sagadb"
@@ -56,7 +55,7 @@ func (e *execution[S, Tx]) transact(ctx context.Context, step Step[S], fn txActi
 				return err
 			}
 			var msgs []onceward.Message
-			if err := safe.Call(func() (err error) {
+			if err := e.run(ctx, func() (err error) {
 				msgs, err = fn(ctx, t.Tx, &state)
 				return err
 			}); err != nil {

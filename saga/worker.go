@@ -24,7 +24,9 @@ import (
 type WorkerConfig struct {
 	_ compat.Settings
 
-	// Concurrency is the most instances that run at once. The default is 256.
+	// Concurrency is the most instances that run at once. Where the worker has
+	// several kinds, one may have all but an eighth of them, and never all of two
+	// or more, so that one which hangs leaves room. The default is 256.
 	Concurrency int
 
 	// LeaseTime is how long an instance waits for a worker that died. The
@@ -36,7 +38,7 @@ type WorkerConfig struct {
 	PollInterval time.Duration
 
 	// ShutdownTimeout is how long actions may go on after Run's context ends.
-	// The default is 5 s.
+	// One that then ignores its own for a second is abandoned. The default is 5 s.
 	ShutdownTimeout time.Duration
 }
 
@@ -55,13 +57,11 @@ type scheduler struct {
 	cfg         WorkerConfig
 	groupCommit *groupCommit
 	wake        chan struct{} // something here has changed what is due
-	tasks       sync.WaitGroup
 
 	mu      sync.Mutex
-	kinds   map[string]kind
+	kinds   map[string]*kind
 	session *session // nil unless Run is running
 	busy    int
-	starved bool // work was left for want of a slot
 }
 
 // kind is a definition, as a worker sees it.
@@ -75,12 +75,22 @@ type kind struct {
 
 	// maintain, if set, runs for as long as the worker does.
 	maintain func(context.Context) error
+
+	limit int // of busy, or zero
+
+	claims loop.Round
+
+	// scheduler.mu guards these.
+	busy    int
+	behind  bool // it had work due at the last look
+	starved bool // which was left for want of a slot
 }
 
 // session is one call of Run.
 type session struct {
 	open    context.Context // ends when no more actions may begin
 	working context.Context // ends when those under way must stop
+	tasks   *loop.Tasks
 }
 
 // NewWorker returns a worker on db. Define sagas on it with [New] and
@@ -101,12 +111,12 @@ func NewWorker[Tx any](db *store.DB[Tx], cfg WorkerConfig) (*Worker[Tx], error) 
 	e := (*storage.DB[Tx])(db)
 	table := sagadb.New(e.Core())
 	return &Worker[Tx]{db: e, scheduler: &scheduler{
-		core: e.Core(), table: table, cfg: cfg, groupCommit: &groupCommit{table: table},
-		wake: make(chan struct{}, 1), kinds: map[string]kind{},
+		core: e.Core(), table: table, cfg: cfg, groupCommit: &groupCommit{core: e.Core(), table: table},
+		wake: make(chan struct{}, 1), kinds: map[string]*kind{},
 	}}, nil
 }
 
-func (sc *scheduler) define(name string, k kind) error {
+func (sc *scheduler) define(name string, k *kind) error {
 	sc.mu.Lock()
 	defer sc.mu.Unlock()
 	if _, taken := sc.kinds[name]; taken {
@@ -144,7 +154,8 @@ func (sc *scheduler) run(ctx context.Context) error {
 		sc.mu.Unlock()
 		return check.Invalid("the worker is already running")
 	}
-	sc.session = &session{open: ctx, working: working}
+	working, tasks := loop.NewTasks(working)
+	sc.session = &session{open: ctx, working: working, tasks: tasks}
 	names := slices.Sorted(maps.Keys(sc.kinds))
 	sc.mu.Unlock()
 
@@ -165,37 +176,8 @@ func (sc *scheduler) run(ctx context.Context) error {
 	sc.mu.Lock()
 	sc.session = nil
 	sc.mu.Unlock()
-	sc.tasks.Wait()
+	if abandoned := tasks.Wait(working); abandoned > 0 {
+		sc.core.Log.ErrorContext(ctx, "saga: actions that ignore their context were abandoned, and will be repeated", "count", abandoned)
+	}
 	return errors.Join(failures...)
-}
-
-// reserve takes up to n slots while leaving spare, each to be passed to launch or to free.
-func (sc *scheduler) reserve(n, spare int) (*session, int) {
-	sc.mu.Lock()
-	defer sc.mu.Unlock()
-	if sc.session == nil || sc.session.open.Err() != nil {
-		return nil, 0
-	}
-	n = max(0, min(n, sc.cfg.Concurrency-spare-sc.busy))
-	sc.busy += n
-	sc.tasks.Add(n)
-	return sc.session, n
-}
-
-func (sc *scheduler) launch(s *session, task func(*session)) {
-	go func() {
-		defer sc.free(1)
-		task(s)
-	}()
-}
-
-func (sc *scheduler) free(n int) {
-	sc.mu.Lock()
-	defer sc.mu.Unlock()
-	sc.busy -= n
-	sc.tasks.Add(-n)
-	if sc.starved && n > 0 {
-		sc.starved = false
-		loop.Signal(sc.wake)
-	}
 }

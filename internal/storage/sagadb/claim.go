@@ -2,6 +2,7 @@ package sagadb
 
 import (
 	"context"
+	"strings"
 	"time"
 
 	"github.com/onceward/onceward/internal/storage/driver"
@@ -30,15 +31,24 @@ func (t Table) NextDue(ctx context.Context, kinds []string) (all []Due, err erro
 	return all, err
 }
 
+// takenOver ends the token of an owner whose predecessor's lease ran out.
+const (
+	takenOver = "+"
+	newOwner  = `CAST($3 AS text) || CASE WHEN owner <> '' THEN '` + takenOver + `' ELSE '' END`
+)
+
+// TookOver reports whether a claim gave owner work that another had never let go of.
+func TookOver(owner string) bool { return strings.HasSuffix(owner, takenOver) }
+
 // An instance taken from an owner may have been in the middle of its step.
 const claimSQL = `WITH due AS MATERIALIZED (
 			SELECT id FROM {sagas} WHERE kind = $1 AND due_at <= {now} ORDER BY due_at LIMIT $2 {skip}
 		)
-		UPDATE {sagas} SET doubt = doubt OR owner <> '', owner = $3, version = version + 1, due_at = {after $4}
+		UPDATE {sagas} SET doubt = doubt OR owner <> '', owner = ` + newOwner + `, version = version + 1, due_at = {after $4}
 		WHERE id IN (SELECT id FROM due) RETURNING ` + recordColumns
 
 // Claim leases at most n due instances of a kind, and raises their versions. It
-// passes over any that a transaction holds.
+// passes over any that a transaction holds. Each record has its owner's token.
 func (t Table) Claim(ctx context.Context, kind string, n int, owner string, ttl time.Duration) (claimed []Record, err error) {
 	err = t.core.RunIndexed(ctx, driver.SQL(claimSQL, kind, n, owner, ttl.Microseconds()).Each(func(row driver.Row) error {
 		claimed = append(claimed, Record{})

@@ -13,6 +13,7 @@ import (
 // Timeout is a time-out that has not fired.
 type Timeout struct {
 	SagaID string
+	Owner  string // once it is claimed
 
 	// Message has the instance's key, and the time-out's name for its topic. Once
 	// it is stored, it is dated when it fires.
@@ -26,8 +27,8 @@ const (
 	claimTimeoutsSQL = `WITH due AS MATERIALIZED (
 			SELECT id FROM {saga_timeouts} WHERE kind = $1 AND due_at <= {now} ORDER BY due_at LIMIT $2 {skip}
 		)
-		UPDATE {saga_timeouts} SET owner = $3, due_at = {after $4}
-		WHERE id IN (SELECT id FROM due) RETURNING id, saga_id, key, name, correlation_id, envelope, payload, fires_at`
+		UPDATE {saga_timeouts} SET owner = ` + newOwner + `, due_at = {after $4}
+		WHERE id IN (SELECT id FROM due) RETURNING id, owner, saga_id, key, name, correlation_id, envelope, payload, fires_at`
 
 	postponeTimeoutSQL = `UPDATE {saga_timeouts} SET owner = '', due_at = {after $3} WHERE id = $1 AND owner = $2`
 	deleteTimeoutSQL   = `DELETE FROM {saga_timeouts} WHERE id = $1 AND owner = $2`
@@ -46,7 +47,7 @@ func (t Table) ClaimTimeouts(ctx context.Context, kind string, n int, owner stri
 		var timeout Timeout
 		var packed []byte
 		m := &timeout.Message
-		err := row.Scan(&m.ID, &timeout.SagaID, &m.Key, &m.Topic, &m.Origin.CorrelationID, &packed, &m.Payload, driver.Time(&m.CreatedAt))
+		err := row.Scan(&m.ID, &timeout.Owner, &timeout.SagaID, &m.Key, &m.Topic, &m.Origin.CorrelationID, &packed, &m.Payload, driver.Time(&m.CreatedAt))
 		_ = envelope.Unpack(packed, m) // a damaged trace is no reason to lose a time-out
 		claimed = append(claimed, timeout)
 		return err
