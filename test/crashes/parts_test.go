@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"time"
 
+	amqp "github.com/rabbitmq/amqp091-go"
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
@@ -159,6 +160,15 @@ func (s *site) queue() (*rabbitmq.Broker, *rabbitmq.Queue) {
 func (s *site) publish() {
 	broker, queue := s.queue()
 	require.NoError(s.t, queue.Declare(s.t.Context()))
+	s.t.Cleanup(func() {
+		conn := must(amqp.Dial(testenv.AMQP(s.t)))(s)
+		defer conn.Close()
+		channel := must(conn.Channel())(s)
+		require.NoError(s.t, channel.ExchangeDelete(s.Name, false, false))
+		for _, name := range []string{s.Name, s.Name + ".dead"} {
+			must(channel.QueueDelete(name, false, false, false))(s)
+		}
+	})
 	for _, m := range messages() {
 		require.NoError(s.t, broker.Publish(s.t.Context(), m))
 	}
