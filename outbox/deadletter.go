@@ -13,8 +13,8 @@ import (
 )
 
 // DeadLetters is the messages that relays have parked. It works from any
-// process, and is safe for concurrent use. An id that is not parked gives an
-// error that matches [onceward.ErrNotFound].
+// process, and is safe for concurrent use. An id that a method does not apply
+// to gives an error that matches [onceward.ErrNotFound].
 type DeadLetters struct {
 	core  *storage.Core
 	table outboxdb.Table
@@ -65,6 +65,25 @@ func (d *DeadLetters) Replay(ctx context.Context, id string) error {
 // Discard deletes the message for good. The messages that it held back go on.
 func (d *DeadLetters) Discard(ctx context.Context, id string) error {
 	return d.byID(ctx, "discard", id, d.table.Discard)
+}
+
+// Park makes a dead letter of a message that is being retried or is delayed.
+//
+// A retrying message keeps its last error, and holds back its key as any dead letter
+// does. A try that a relay has already taken up may still deliver it, and then the
+// dead letter is gone.
+//
+// A delayed message loses its time, can no longer be cancelled, and holds back
+// nothing. A replay sends it at once, in no order with its key's other messages.
+func (d *DeadLetters) Park(ctx context.Context, id string) error {
+	err := check.Name("message id", id, d.core.Limits.NameBytes)
+	if err == nil {
+		err = d.table.Park(ctx, id)
+	}
+	if err != nil {
+		return fmt.Errorf("outbox: park retrying or delayed message %.80q: %w", id, err)
+	}
+	return nil
 }
 
 func (d *DeadLetters) byID(ctx context.Context, verb, id string, do func(context.Context, string) error) error {

@@ -16,6 +16,9 @@ type Stats struct {
 
 	// Oldest is how long the first pending message has waited, or a delayed one has been due.
 	Oldest time.Duration
+
+	// OldestRetrying is the age of the first retrying message.
+	OldestRetrying time.Duration
 }
 
 const oldestSQL = `SELECT {now},
@@ -32,7 +35,7 @@ func (t Table) Stats(ctx context.Context) (s Stats, err error) {
 	if err != nil {
 		return s, err
 	}
-	s.Oldest = storage.LongestSince(now, untried, retrying, due)
+	s.Oldest, s.OldestRetrying = storage.LongestSince(now, untried, retrying, due), storage.LongestSince(now, retrying)
 	err = rowcount.Read(ctx, t.core,
 		rowcount.Count{Into: &s.Untried, Table: "{outbox}", Indexed: "true", Order: "seq"},
 		rowcount.Count{Into: &s.Retrying, Table: "{outbox_held}", Indexed: "state = 'retrying'", Order: "seq"},
