@@ -34,6 +34,9 @@ type Filter struct {
 
 	Kind   string
 	Status Status
+
+	// Retrying keeps only the sagas whose step or undo has failed, and is to be tried again.
+	Retrying bool
 }
 
 // List returns a page, newest first, and the cursor of the next page, which is
@@ -43,8 +46,12 @@ func (in *Instances) List(ctx context.Context, filter Filter, page onceward.Page
 	err = cmp.Or(check.Page(&page), check.Text("Page.After", page.After, limit),
 		check.Text("Filter.Kind", filter.Kind, limit), check.Text("Filter.Status", string(filter.Status), limit))
 	var rows []sagadb.Instance
+	read := in.table.List
+	if filter.Retrying {
+		read = in.table.ListRetrying
+	}
 	if err == nil {
-		rows, err = in.table.List(ctx, filter.Kind, string(filter.Status), page.After, page.Limit+1)
+		rows, err = read(ctx, filter.Kind, string(filter.Status), page.After, page.Limit+1)
 	}
 	if err != nil {
 		return nil, "", fmt.Errorf("saga: list: %w", err)
@@ -111,6 +118,19 @@ func (in *Instances) History(ctx context.Context, id string, page onceward.Page)
 // attempts restored.
 func (in *Instances) Resume(ctx context.Context, id string) error {
 	return in.control(ctx, "resume", id, in.table.Resume, "")
+}
+
+// EventParked records that [Instances.Park] was called.
+const EventParked EventKind = "parked"
+
+// Park stops the retries of a saga whose step or undo keeps failing. The saga is
+// stuck, with its last error, until [Instances.Resume]. For one that has not failed
+// since its last success, the error matches [ErrWrongStatus].
+//
+// Park waits for a try that is in a transaction. The context of a call under way ends
+// within moments, and its result is dropped: a resume repeats it under the same key.
+func (in *Instances) Park(ctx context.Context, id string) error {
+	return in.control(ctx, "park", id, in.table.Park, ", and is not being retried")
 }
 
 // Cancel asks a [Saga] to stop and undo, and returns without waiting. The

@@ -26,14 +26,25 @@ func (t Table) Cancel(ctx context.Context, id string) (was Status, done bool, er
 		due_at = `+waiting+`NULL WHEN owner = '' AND failed_step = '' THEN {now} ELSE due_at END`)
 }
 
+// Park makes a failing instance stuck. It returns as Resume does.
+//
+// It takes the instance as a claim does: an owner's next write or renewal finds that
+// it has lost it, and the try that the owner had begun may have taken effect.
+func (t Table) Park(ctx context.Context, id string) (was Status, done bool, err error) {
+	return t.control(ctx, id, "parked", failing,
+		`status = 'stuck', doubt = doubt OR owner <> '', owner = '', due_at = NULL, version = version + 1,
+		failure = CASE WHEN failed_step = '' THEN $2 ELSE failure END`, []byte{}) // or a waiter is told why it was stuck before
+}
+
 // control changes an instance that meets a condition, and notes that in its history.
-func (t Table) control(ctx context.Context, id, event, condition, set string) (was Status, done bool, err error) {
+// args are those of set, from $2.
+func (t Table) control(ctx context.Context, id, event, condition, set string, args ...any) (was Status, done bool, err error) {
 	var changed int64
 	err = t.core.Run(ctx,
 		driver.SQL(t.sql.forUpdate(`SELECT status FROM {sagas} WHERE id = $1`), id).Into((*string)(&was)),
 		driver.SQL(`INSERT INTO {saga_history} (at, saga_id, event, step)
 			SELECT {now}, id, '`+event+`', step FROM {sagas} WHERE id = $1 AND `+condition, id),
-		driver.SQL(`UPDATE {sagas} SET updated_at = {now}, `+set+` WHERE id = $1 AND `+condition, id).Count(&changed))
+		driver.SQL(`UPDATE {sagas} SET updated_at = {now}, `+set+` WHERE id = $1 AND `+condition, append([]any{id}, args...)...).Count(&changed))
 	switch {
 	case err != nil:
 		return "", false, err
