@@ -30,6 +30,13 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "A message has waited in the outbox for over 5 minutes."}
 
+      # OncewardOutboxBehind fires too. This one says why.
+      - alert: OncewardOutboxRetrying
+        expr: max by (job) (onceward_outbox_oldest_retrying_seconds) > 300
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "A message is still being retried after 5 minutes."}
+
       - alert: OncewardOutboxParked
         expr: max by (job) (onceward_outbox_parked) > 0
         labels: {severity: critical}
@@ -50,6 +57,12 @@ groups:
         expr: max by (job, kind) (onceward_sagas{status="stuck"}) > 0
         labels: {severity: critical}
         annotations: {summary: "Sagas of the kind {{ $labels.kind }} are stuck."}
+
+      - alert: OncewardSagaRetrying
+        expr: max by (job) (onceward_sagas_oldest_retrying_seconds) > 300
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "A saga's step or undo is still being retried after 5 minutes."}
 
       - alert: OncewardSagasOverdue
         expr: max by (job) (onceward_sagas_overdue_seconds) > 60

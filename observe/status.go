@@ -35,6 +35,10 @@ type Status struct {
 	// delayed one has been due.
 	OldestPending time.Duration
 
+	// OldestRetrying is the age of the first retrying message. It counts from the
+	// enqueue, or from the due time of a message that was delayed.
+	OldestRetrying time.Duration
+
 	// Relays is the number of relays that are running.
 	Relays int64
 
@@ -47,6 +51,10 @@ type Status struct {
 	// SagasOverdue is the longest that a saga or a time-out has been due with
 	// no worker taking it up.
 	SagasOverdue time.Duration
+
+	// OldestRetryingSaga is the longest that a saga's step or undo has been
+	// retried, from its first failure. Of many sagas, it looks at the oldest.
+	OldestRetryingSaga time.Duration
 }
 
 // GroupCount is the number of messages that a consumer group has parked.
@@ -84,7 +92,7 @@ func readStatus(ctx context.Context, core *storage.Core) (s Status, err error) {
 		return s, err
 	}
 	s.Pending, s.Retrying, s.Delayed, s.Parked = box.Untried+box.Retrying, box.Retrying, box.Delayed, box.Parked
-	s.OldestPending, s.Relays = box.Oldest, box.Relays
+	s.OldestPending, s.OldestRetrying, s.Relays = box.Oldest, box.OldestRetrying, box.Relays
 
 	groups, err := dedupdb.New(core).CountParked(ctx, mostRows)
 	if err != nil {
@@ -94,10 +102,15 @@ func readStatus(ctx context.Context, core *storage.Core) (s Status, err error) {
 		s.Groups = append(s.Groups, GroupCount{Group: g.Group, Parked: g.Parked})
 	}
 
-	counts, overdue, err := sagadb.New(core).Stats(ctx, mostRows)
+	sagas := sagadb.New(core)
+	counts, overdue, err := sagas.Stats(ctx, mostRows)
+	if err != nil {
+		return s, err
+	}
 	for _, c := range counts {
 		s.Sagas = append(s.Sagas, SagaCount{Kind: c.Kind, Status: saga.Status(c.Status), Count: c.N})
 	}
 	s.SagasOverdue = overdue
+	s.OldestRetryingSaga, err = sagas.OldestRetrying(ctx, counts)
 	return s, err
 }

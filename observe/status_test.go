@@ -83,7 +83,8 @@ func TestTheStatusCountsWhatWaits(t *testing.T) {
 		got := read(t, db)
 		assert.InDelta(t, 1, got.OldestPending.Hours(), 0.1)
 		assert.InDelta(t, 1, got.SagasOverdue.Hours(), 0.1)
-		got.OldestPending, got.SagasOverdue = 0, 0
+		assert.InDelta(t, 1, got.OldestRetrying.Hours(), 0.1)
+		got.OldestPending, got.OldestRetrying, got.SagasOverdue = 0, 0, 0
 		assert.Equal(t, observe.Status{
 			Pending: 3, Retrying: 2, Delayed: 3, Parked: 1,
 			Groups: []observe.GroupCount{{Group: "a", Parked: 1}, {Group: "b", Parked: 2}},

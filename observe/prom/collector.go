@@ -65,16 +65,19 @@ var (
 	delayedDesc      = gauge("outbox_delayed", "Messages that wait for their time.")
 	parkedDesc       = gauge("outbox_parked", "Messages that the relay gave up on.")
 	oldestDesc       = gauge("outbox_oldest_pending_seconds", "How long the first pending message has waited.")
+	retryAgeDesc     = gauge("outbox_oldest_retrying_seconds", "The age of the first message that is being retried.")
 	relaysDesc       = gauge("outbox_relays", "Relays that are running.")
 	groupParkedDesc  = gauge("consumer_parked", "Messages that a consumer group gave up on.", "group")
 	sagasDesc        = gauge("sagas", "Saga instances.", "kind", "status")
 	sagasOverdueDesc = gauge("sagas_overdue_seconds", "The longest that a saga or a time-out has been due with no worker taking it up.")
+	sagaRetryAgeDesc = gauge("sagas_oldest_retrying_seconds", "The longest that a saga's step or undo has been retried.")
 )
 
 // Describe implements [prometheus.Collector].
 func (c *Collector) Describe(descs chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{
 		upDesc, pendingDesc, retryingDesc, delayedDesc, parkedDesc, oldestDesc, relaysDesc, groupParkedDesc, sagasDesc, sagasOverdueDesc,
+		retryAgeDesc, sagaRetryAgeDesc,
 	} {
 		descs <- desc
 	}
@@ -101,8 +104,10 @@ func (c *Collector) Collect(metrics chan<- prometheus.Metric) {
 	set(delayedDesc, float64(s.Delayed))
 	set(parkedDesc, float64(s.Parked))
 	set(oldestDesc, s.OldestPending.Seconds())
+	set(retryAgeDesc, s.OldestRetrying.Seconds())
 	set(relaysDesc, float64(s.Relays))
 	set(sagasOverdueDesc, s.SagasOverdue.Seconds())
+	set(sagaRetryAgeDesc, s.OldestRetryingSaga.Seconds())
 	for _, g := range s.Groups {
 		set(groupParkedDesc, float64(g.Parked), g.Group)
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/dedup"
 	"github.com/onceward/onceward/idempotency"
+	"github.com/onceward/onceward/internal/testkit/brokenshop"
 	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/observe/prom"
 	"github.com/onceward/onceward/outbox"
@@ -56,6 +57,18 @@ func must[T any](value T, err error) T {
 		panic(err)
 	}
 	return value
+}
+
+func TestLongRetriesAreMeasured(t *testing.T) {
+	t.Parallel()
+	db := testdb.New(t, testdb.SQLite)
+	brokenshop.Retry(t, db, errors.New("not yet"), onceward.Message{Topic: "t"})
+	db.Core().Advance(time.Hour)
+	brokenshop.RetrySaga(t, db, "k", "not yet")
+	db.Core().Advance(time.Hour)
+	got := scrape(t, must(prom.NewCollector(db.Store, prom.CollectorConfig{Timeout: testdb.Patience})))
+	assert.InDelta(t, 7200, got["outbox_oldest_retrying_seconds{}"], 300)
+	assert.InDelta(t, 3600, got["sagas_oldest_retrying_seconds{}"], 300)
 }
 
 func TestTheWholeChainIsCounted(t *testing.T) {

@@ -126,3 +126,29 @@ tests:
           - exp_labels: {job: shop, severity: critical}
             exp_annotations: {summary: "A saga or a time-out is due, and no worker takes it up."}
       - {alertname: OncewardSagasOverdue, eval_time: 6m, exp_alerts: []}
+
+  - name: a message retried for five minutes
+    interval: 1m
+    input_series:
+      - {series: 'onceward_outbox_oldest_retrying_seconds{job="shop"}', values: 0+60x9 0}
+    alert_rule_test:
+      - {alertname: OncewardOutboxRetrying, eval_time: 7m, exp_alerts: []}
+      - alertname: OncewardOutboxRetrying
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {job: shop, severity: warning}
+            exp_annotations: {summary: "A message is still being retried after 5 minutes."}
+      - {alertname: OncewardOutboxRetrying, eval_time: 10m, exp_alerts: []}
+
+  - name: a saga retried for five minutes
+    interval: 1m
+    input_series:
+      - {series: 'onceward_sagas_oldest_retrying_seconds{job="shop"}', values: 0+60x9 0}
+    alert_rule_test:
+      - {alertname: OncewardSagaRetrying, eval_time: 7m, exp_alerts: []}
+      - alertname: OncewardSagaRetrying
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {job: shop, severity: critical}
+            exp_annotations: {summary: "A saga's step or undo is still being retried after 5 minutes."}
+      - {alertname: OncewardSagaRetrying, eval_time: 10m, exp_alerts: []}
