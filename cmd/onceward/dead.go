@@ -3,11 +3,9 @@ package main
 import (
 	"cmp"
 	"context"
-	"maps"
 	"slices"
 	"strings"
 	"time"
-	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -142,29 +140,12 @@ func (a *app) deadShowCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		m := letter.Message
 		v := struct {
 			letterView
-			CausationID   string            `json:"causation_id"`
-			Headers       map[string]string `json:"headers"`
-			Payload       *string           `json:"payload"` // null unless it is UTF-8
-			PayloadBase64 []byte            `json:"payload_base64"`
-		}{viewLetter(letter), m.Origin.CausationID, map[string]string{}, nil, append([]byte{}, m.Payload...)}
-		maps.Copy(v.Headers, m.Headers)
-		if utf8.Valid(m.Payload) {
-			v.Payload = new(string(m.Payload))
-		}
+			contentView
+		}{viewLetter(letter), viewContent(letter.Message)}
 		return a.print(v, func(s *sheet) {
-			rows := [][]any{
-				{"Id", v.ID}, {"Parked by", v.source()}, {"Parked at", v.ParkedAt}, {"Attempts", v.Attempts}, {"Topic", v.Topic}, {"Key", v.Key},
-				{"Correlation id", v.CorrelationID}, {"Causation id", v.CausationID},
-			}
-			for _, header := range slices.Sorted(maps.Keys(m.Headers)) {
-				rows = append(rows, []any{"Header", header + ": " + m.Headers[header]})
-			}
-			s.table(rows)
-			s.section("Error", v.Error)
-			s.section("Payload", string(m.Payload))
+			writeMessage(s, [][]any{{"Id", v.ID}, {"Parked by", v.source()}, {"Parked at", v.ParkedAt}, {"Attempts", v.Attempts}}, letter.Message, v.Error)
 		})
 	})
 }

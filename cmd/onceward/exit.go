@@ -30,7 +30,7 @@ const exitHelp = `Exit codes:
     4  the database cannot be reached or opened
     5  the tables are missing, or from an incompatible release
     6  refused: not confirmed, or the saga's status does not allow it
-    7  status --check found something parked or stuck
+    7  status --check found something parked, stuck or retried for too long
   130  interrupted`
 
 // failure is an error with its exit code, and what the operator can do about it.

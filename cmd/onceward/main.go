@@ -68,7 +68,7 @@ func (a *app) run(ctx context.Context, args []string) int {
 
 func (a *app) root() *cobra.Command {
 	root := group("onceward", "Find and fix what Onceward keeps in a database",
-		a.migrateCommand(), a.statusCommand(), a.traceCommand(), a.deadCommand(), a.sagaCommand(),
+		a.migrateCommand(), a.statusCommand(), a.traceCommand(), a.outboxCommand(), a.deadCommand(), a.sagaCommand(),
 		a.lagCommand(), a.pruneCommand(), a.idCommand(), a.consoleCommand())
 	root.Long = root.Short + ".\n\n" + exitHelp
 	root.Example = `  export DATABASE_URL=postgres://app@localhost/shop

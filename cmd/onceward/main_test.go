@@ -135,6 +135,7 @@ func TestMistakesAreExplained(t *testing.T) {
 		{"status --schema s", exitUsage, "SQLite has no schemas"},
 		{"trace", exitUsage, "accepts 1 arg"},
 		{"trace nothing", exitNotFound, "try its correlation id"},
+		{"outbox show nothing", exitNotFound, "pending, delivered or parked"},
 		{"dead list --limit 0", exitUsage, "from 1 to 1000"},
 		{"dead list --after x", exitUsage, "not a cursor"},
 		{"dead list --outbox --group g", exitUsage, "group outbox"},
@@ -167,7 +168,8 @@ func TestJSONKeepsItsNamesAndHasEmptyListsForNothing(t *testing.T) {
 	each(t, func(t *testing.T, db *testdb.DB, o operator) {
 		for args, want := range map[string]string{
 			"status": `{"pending":0, "retrying":0, "delayed":0, "parked":0, "oldest_pending_ns":0, "relays":0,
-				"groups":[], "sagas":[], "sagas_overdue_ns":0}`,
+				"groups":[], "sagas":[], "sagas_overdue_ns":0, "oldest_retrying_ns":0, "oldest_retrying_saga_ns":0}`,
+			"outbox list":        `{"messages":[], "next":""}`,
 			"dead list":          `{"letters":[], "next":""}`,
 			"dead replay --all":  `{"replayed":[], "skipped":[]}`,
 			"dead discard --all": `{"discarded":[], "skipped":[]}`,

@@ -102,6 +102,13 @@ func rounded(d time.Duration) string {
 	return d.Round(unit).String()
 }
 
+func yesNo(b bool) string {
+	if b {
+		return "yes"
+	}
+	return "no"
+}
+
 // count returns "1 saga" or "2 sagas".
 func count(n int, noun string) string {
 	if n != 1 {

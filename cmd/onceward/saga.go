@@ -12,12 +12,13 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/inspect"
 	"github.com/onceward/onceward/saga"
 )
 
 func (a *app) sagaCommand() *cobra.Command {
-	return group("saga", "Look at sagas, and resume or cancel them",
-		a.sagaListCommand(), a.sagaShowCommand(), a.sagaResumeCommand(), a.sagaCancelCommand())
+	return group("saga", "Look at sagas, and park, resume or cancel them",
+		a.sagaListCommand(), a.sagaShowCommand(), a.sagaParkCommand(), a.sagaResumeCommand(), a.sagaCancelCommand())
 }
 
 type sagaView struct {
@@ -34,13 +35,24 @@ type sagaView struct {
 	CorrelationID string      `json:"correlation_id"`
 	CreatedAt     time.Time   `json:"created_at"`
 	UpdatedAt     time.Time   `json:"updated_at"`
+
+	RetryingSince time.Time     `json:"retrying_since,omitzero"`
+	Retrying      time.Duration `json:"retrying_ns,omitempty"`
 }
 
-func viewSaga(i saga.Instance) sagaView {
+func viewSaga(i saga.Instance, retry inspect.Retry) sagaView {
 	return sagaView{
 		i.ID, i.Kind, i.Key, i.Status, append([]string{}, i.Steps...), i.Step, i.Attempts, i.Error,
-		i.FailedStep, i.Failure, i.CorrelationID, i.CreatedAt, i.UpdatedAt,
+		i.FailedStep, i.Failure, i.CorrelationID, i.CreatedAt, i.UpdatedAt, retry.Since, retry.For,
 	}
+}
+
+// retrying is how long its step or undo has been retried, if it is.
+func (v sagaView) retrying() string {
+	if v.RetryingSince.IsZero() {
+		return ""
+	}
+	return rounded(v.Retrying)
 }
 
 type eventView struct {
@@ -62,9 +74,9 @@ func sagaIDs(ctx context.Context, db *database, filter saga.Filter, page oncewar
 	return convert(list, func(i saga.Instance) string { return i.ID }), next, err
 }
 
-func (a *app) completeSagas(status saga.Status) cobra.CompletionFunc {
+func (a *app) completeSagas(filter saga.Filter) cobra.CompletionFunc {
 	return a.fromDatabase(func(ctx context.Context, db *database) ([]string, error) {
-		ids, _, err := sagaIDs(ctx, db, saga.Filter{Status: status}, onceward.Page{})
+		ids, _, err := sagaIDs(ctx, db, filter, onceward.Page{})
 		return ids, err
 	})
 }
@@ -75,6 +87,7 @@ func (a *app) sagaListCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "list", Short: "List sagas, newest first"}
 	cmd.Flags().Var((*name)(&filter.Kind), "kind", "only this kind")
 	cmd.Flags().Var((*name)(&filter.Status), "status", "only this status: "+strings.Join(statuses, ", "))
+	cmd.Flags().BoolVar(&filter.Retrying, "retrying", false, "only those whose step or undo is being retried")
 	completeFlag(cmd, "status", cobra.FixedCompletions(statuses, cobra.ShellCompDirectiveNoFileComp))
 	pageFlags(cmd, &page)
 	return a.uses(cmd, func(ctx context.Context, db *database, _ []string) error {
@@ -85,14 +98,18 @@ func (a *app) sagaListCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		views := convert(list, viewSaga)
+		retries, err := db.SagaRetries(ctx, list...)
+		if err != nil {
+			return err
+		}
+		views := convert(list, func(i saga.Instance) sagaView { return viewSaga(i, retries[i.ID]) })
 		return a.print(map[string]any{"sagas": views, "next": next}, func(s *sheet) {
 			if len(views) == 0 {
 				s.say("No sagas.")
 				return
 			}
-			tabulate(s, "ID KIND KEY STATUS STEP UPDATED ERROR", views, func(v sagaView) []any {
-				return []any{v.ID, v.Kind, v.Key, v.Status, v.Step, v.UpdatedAt, clip(v.Error)}
+			tabulate(s, "ID KIND KEY STATUS STEP UPDATED RETRYING ERROR", views, func(v sagaView) []any {
+				return []any{v.ID, v.Kind, v.Key, v.Status, v.Step, v.UpdatedAt, v.retrying(), clip(v.Error)}
 			})
 			s.more(next)
 		})
@@ -103,7 +120,7 @@ func (a *app) sagaShowCommand() *cobra.Command {
 	var page onceward.Page
 	cmd := &cobra.Command{
 		Use: "show ID", Short: "Show a saga, with its state and a page of its history",
-		Args: cobra.ExactArgs(1), ValidArgsFunction: a.completeSagas(""),
+		Args: cobra.ExactArgs(1), ValidArgsFunction: a.completeSagas(saga.Filter{}),
 	}
 	pageFlags(cmd, &page)
 	return a.uses(cmd, func(ctx context.Context, db *database, args []string) error {
@@ -115,7 +132,11 @@ func (a *app) sagaShowCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		v := sagaDetail{viewSaga(instance), instance.State, convert(events, func(e saga.Event) eventView {
+		retries, err := db.SagaRetries(ctx, instance)
+		if err != nil {
+			return err
+		}
+		v := sagaDetail{viewSaga(instance, retries[instance.ID]), instance.State, convert(events, func(e saga.Event) eventView {
 			return eventView{e.At, e.Kind, e.Step, e.Took, e.Error, e.MessageID, e.CorrelationID}
 		}), next}
 		// An unreadable state is one reason to be stuck, so it is shown as a string.
@@ -136,10 +157,14 @@ type sagaDetail struct {
 }
 
 func (v sagaDetail) write(s *sheet) {
-	s.table([][]any{
+	rows := [][]any{
 		{"Id", v.ID}, {"Kind", v.Kind}, {"Key", v.Key}, {"Status", v.Status}, {"Steps", strings.Join(v.Steps, ", ")}, {"Step", v.Step},
 		{"Attempts", v.Attempts}, {"Failed step", v.FailedStep}, {"Correlation id", v.CorrelationID}, {"Created", v.CreatedAt}, {"Updated", v.UpdatedAt},
-	})
+	}
+	if !v.RetryingSince.IsZero() {
+		rows = append(rows, []any{"Retrying", "for " + v.retrying() + ", since " + cell(v.RetryingSince)})
+	}
+	s.table(rows)
 	s.section("Failure", v.Failure)
 	s.section("Last error", v.Error)
 	var state bytes.Buffer
@@ -152,12 +177,22 @@ func (v sagaDetail) write(s *sheet) {
 	s.more(v.Next)
 }
 
+func (a *app) sagaParkCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "park ID...", Short: "Stop retrying sagas, which are then stuck until they are resumed",
+		Args: cobra.MinimumNArgs(1), ValidArgsFunction: a.completeSagas(saga.Filter{Retrying: true}),
+	}
+	return a.uses(cmd, func(ctx context.Context, db *database, ids []string) error {
+		return change(ctx, a, "parked", "saga", ids, false, func(id string) error { return db.Sagas.Park(ctx, id) })
+	})
+}
+
 func (a *app) sagaResumeCommand() *cobra.Command {
 	var all bool
 	filter := saga.Filter{Status: saga.StatusStuck}
 	cmd := &cobra.Command{
 		Use: "resume {ID... | --all}", Short: "Have a worker take up stuck sagas where they stopped",
-		ValidArgsFunction: a.completeSagas(saga.StatusStuck),
+		ValidArgsFunction: a.completeSagas(filter),
 	}
 	cmd.Flags().Var((*name)(&filter.Kind), "kind", "with --all, only this kind")
 	idsOrAll(cmd, &all, "every stuck saga", "kind")
@@ -175,7 +210,7 @@ func (a *app) sagaResumeCommand() *cobra.Command {
 
 func (a *app) sagaCancelCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "cancel ID...", Short: "Ask sagas to stop and undo their steps", Args: cobra.MinimumNArgs(1), ValidArgsFunction: a.completeSagas(""),
+		Use: "cancel ID...", Short: "Ask sagas to stop and undo their steps", Args: cobra.MinimumNArgs(1), ValidArgsFunction: a.completeSagas(saga.Filter{}),
 		Long: `Ask sagas to stop and undo their steps, and return without waiting. A saga whose
 last step or point of no return takes effect first goes on. A message-driven
 saga ends at once.`,

@@ -47,31 +47,40 @@ func (a *app) writeTrace(s *sheet, story inspect.Trace) {
 		s.say("There is more than one trace shows, and some of it was left out.")
 	}
 
-	var remedies []string
+	var remedies, stops []string
 	for _, e := range story.Entries {
 		switch {
 		case e.Parked():
 			remedies = append(remedies, "dead replay "+sourceFlag(e.Group)+" "+operand(e.MessageID))
 		case e.Stuck():
 			remedies = append(remedies, "saga resume "+operand(e.SagaID))
+		case e.RetriedLong() && e.Kind == inspect.KindSaga:
+			stops = append(stops, "saga park "+operand(e.SagaID))
+		case e.RetriedLong():
+			stops = append(stops, "outbox park "+operand(e.MessageID))
 		case e.HeldBy != "" && !slices.ContainsFunc(story.Entries, func(other inspect.Entry) bool { return other.MessageID == e.HeldBy }):
 			remedies = append(remedies, "trace "+operand(e.HeldBy))
 		}
 	}
-	if len(remedies) == 0 {
+	a.suggest(s, "Once the cause is fixed", remedies)
+	a.suggest(s, "Something has been retried for minutes. Fix the cause, or stop the retries", stops)
+}
+
+// suggest writes commands under a heading, each once.
+func (a *app) suggest(s *sheet, heading string, commands []string) {
+	if len(commands) == 0 {
 		return
 	}
-	s.say("")
 	if a.url != "" || a.schema != "" {
-		s.say("Once the cause is fixed, with the same --db and --schema:")
-	} else {
-		s.say("Once the cause is fixed:")
+		heading += ", with the same --db and --schema"
 	}
+	s.say("")
+	s.say("%s:", heading)
 	said := map[string]bool{}
-	for _, remedy := range remedies {
-		if !said[remedy] {
-			said[remedy] = true
-			s.say("  onceward %s", remedy)
+	for _, command := range commands {
+		if !said[command] {
+			said[command] = true
+			s.say("  onceward %s", command)
 		}
 	}
 }
@@ -89,6 +98,7 @@ func detail(e inspect.Entry) string {
 	add("key", e.Key, e.Key != "")
 	add("scope", e.Scope, e.Scope != "")
 	add("held back by", e.HeldBy, e.HeldBy != "")
+	add("retrying for", e.Retrying, e.Retrying > 0)
 	add("due", e.DueAt, !e.DueAt.IsZero())
 	add("attempts", e.Attempts, e.Attempts > 1)
 	add("took", e.Took, e.Took > 0)

@@ -92,6 +92,9 @@ func (l DeadLetters) Replay(ctx context.Context, group, id string) error {
 	return l.consumers.Replay(ctx, group, id)
 }
 
+// Park makes a letter of a message that the outbox is retrying or has delayed.
+func (l DeadLetters) Park(ctx context.Context, id string) error { return l.outbox.Park(ctx, id) }
+
 // Discard deletes a letter for good.
 func (l DeadLetters) Discard(ctx context.Context, group, id string) error {
 	if group == "" {

@@ -51,6 +51,10 @@ type Entry struct {
 	// DueAt is when a delayed or retrying message is next tried by the relay.
 	DueAt time.Time `json:"due_at,omitzero"`
 
+	// Retrying is the age of a message that the relay is retrying, or how long a
+	// saga's step or undo has been retried.
+	Retrying time.Duration `json:"retrying_ns,omitempty"`
+
 	// HeldBy is the message that a pending one waits behind, since they share a key.
 	HeldBy string `json:"held_by,omitempty"`
 
@@ -69,6 +73,9 @@ func (e Entry) Parked() bool {
 
 // Stuck reports whether e is a saga that waits to be resumed.
 func (e Entry) Stuck() bool { return e.Kind == KindSaga && e.State == "stuck" }
+
+// RetriedLong reports whether e is a message or a saga whose retries need a person.
+func (e Entry) RetriedLong() bool { return e.Retrying > LongRetry }
 
 // sort puts the entries in time order. A request's record is written last in
 // its transaction, but it is told before what that transaction caused.

@@ -65,7 +65,14 @@ func (t *tracer) tellMessages(ctx context.Context) error {
 	if err := t.Core.QueryIndexed(ctx, blockers...); err != nil {
 		return err
 	}
+	now, err := t.Now(ctx)
+	if err != nil {
+		return err
+	}
 	for _, m := range t.order {
+		if m.State == string(outboxdb.Retrying) {
+			m.Retrying = storage.LongestSince(now, m.At)
+		}
 		// Another process may allow longer ids, which must not fail the whole trace.
 		timings, err := t.Lag.Timings(ctx, m.MessageID)
 		if err != nil && !errors.Is(err, onceward.ErrInvalid) {

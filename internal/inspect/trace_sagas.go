@@ -29,9 +29,13 @@ func (t *tracer) tellSaga(ctx context.Context, id string) error {
 	if err != nil {
 		return err
 	}
+	retries, err := t.SagaRetries(ctx, s)
+	if err != nil {
+		return err
+	}
 	t.tell(Entry{
 		At: s.CreatedAt, Kind: KindSaga, Name: s.Kind, State: string(s.Status), Error: cmp.Or(s.Error, s.Failure),
-		Key: s.Key, SagaID: id, CorrelationID: s.CorrelationID,
+		Retrying: retries[id].For, Key: s.Key, SagaID: id, CorrelationID: s.CorrelationID,
 	})
 	events, next, err := t.Sagas.History(ctx, id, onceward.Page{Limit: mostRows})
 	if err != nil {
