@@ -19,15 +19,19 @@ func (c *Console) action(name string) (a action, ok bool) {
 		a = action{c.inspector.DeadLetters.Replay, "The message will be tried again, as soon as its relay or consumer is running."}
 	case "discard":
 		a = action{c.inspector.DeadLetters.Discard, "The message was discarded."}
+	case "park":
+		a = action{byID(c.inspector.DeadLetters.Park), "The message was parked. It waits until you replay or discard it."}
+	case "park-saga":
+		a = action{byID(c.inspector.Sagas.Park), "The saga was parked. It is stuck until you resume it."}
 	case "resume":
-		a = action{ofSaga(c.inspector.Sagas.Resume), "The saga was resumed. A worker takes it up where it stopped."}
+		a = action{byID(c.inspector.Sagas.Resume), "The saga was resumed. A worker takes it up where it stopped."}
 	case "cancel":
-		a = action{ofSaga(c.inspector.Sagas.Cancel), "The saga was asked to stop."}
+		a = action{byID(c.inspector.Sagas.Cancel), "The saga was asked to stop."}
 	}
 	return a, a.run != nil
 }
 
-func ofSaga(change func(ctx context.Context, id string) error) func(context.Context, string, string) error {
+func byID(change func(ctx context.Context, id string) error) func(context.Context, string, string) error {
 	return func(ctx context.Context, _, id string) error { return change(ctx, id) }
 }
 

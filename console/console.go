@@ -18,8 +18,8 @@ import (
 type Config struct {
 	_ compat.Settings
 
-	// AllowChanges lets everyone who is authorised replay and discard messages,
-	// and resume and cancel sagas.
+	// AllowChanges lets everyone who is authorised park, replay and discard
+	// messages, and park, resume and cancel sagas.
 	AllowChanges bool
 }
 

@@ -12,22 +12,28 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/console"
+	"github.com/onceward/onceward/internal/testkit/brokenshop"
 	"github.com/onceward/onceward/internal/testkit/consoleshop"
 	"github.com/onceward/onceward/internal/testkit/testdb"
 )
 
-// troubled returns a shop with a parked message and a stuck saga, every page of
-// its console, and every order.
+// troubled returns a shop with a parked message, a stuck saga and one of each that is
+// retrying, every page of its console, and every order.
 func troubled(t *testing.T) (s *shop, pages, orders []string) {
 	s = newShop(t, testdb.New(t, testdb.SQLite))
+	brokenshop.Retry(t, s.DB, errors.New("not yet"), onceward.Message{ID: "r", Topic: "t"})
+	retrying := brokenshop.RetrySaga(t, s.DB, "k", "not yet")
 	s.Open(t)
 	id := s.Place(t, "key-1", "order-1")
 	s.Park(t, onceward.Message{ID: "m", Topic: "order.placed", Payload: []byte("secret")})
 	s.AwaitInt(t, 2, consoleshop.ParkedSQL)
 	s.AwaitInt(t, 1, consoleshop.SagasSQL, "stuck")
 	const letter = "?group=ledger&id=m"
-	return s, []string{"", "parked", "message" + letter, "payload" + letter, "sagas", "saga?id=" + id, "trace?q=key-1", "console.css", "icon.svg"},
-		[]string{"replay" + letter, "discard" + letter, "resume?id=" + id, "cancel?id=" + id}
+	return s, []string{
+			"", "parked", "message" + letter, "payload" + letter, "sagas", "saga?id=" + id, "trace?q=key-1", "console.css", "icon.svg",
+			"outbox", "outbox-message?id=r", "saga?id=" + retrying,
+		},
+		[]string{"replay" + letter, "discard" + letter, "resume?id=" + id, "cancel?id=" + id, "park?id=r", "park-saga?id=" + retrying}
 }
 
 func TestNewRefusesWhatIsMissing(t *testing.T) {
@@ -78,7 +84,8 @@ func TestARefusedOrderChangesNothing(t *testing.T) {
 				assert.Equal(t, tt.want, request(t, tt.console, tt.method, "/ops/"+order, tt.headers...).Code, order)
 			}
 			assert.Equal(t, 2, s.Int(t, consoleshop.ParkedSQL))
-			assert.Zero(t, s.Int(t, `SELECT count(*) FROM {saga_history} WHERE event IN ('resumed', 'cancelled')`))
+			assert.Zero(t, s.Int(t, `SELECT count(*) FROM {saga_history} WHERE event IN ('resumed', 'cancelled', 'parked')`))
+			assert.Zero(t, s.Int(t, consoleshop.HeldSQL))
 		})
 	}
 }

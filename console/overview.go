@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/inspect"
 	"github.com/onceward/onceward/observe"
 	"github.com/onceward/onceward/saga"
 )
@@ -88,17 +89,25 @@ func concerns(s observe.Status) (all []concern) {
 	}
 	for _, n := range s.Sagas {
 		if n.Status == saga.StatusStuck {
-			add("bad", several(n.Count, n.Kind+" saga")+" stuck", "A step or an undo failed for good. Fix the cause, then resume.",
+			add("bad", several(n.Count, n.Kind+" saga")+" stuck", "A step or an undo failed for good, or was parked. Fix the cause, then resume.",
 				link("sagas", "status", "stuck", "kind", n.Kind))
 		}
 	}
 	if s.Parked > 0 {
-		add("bad", several(s.Parked, "message")+" parked in the outbox", "The relay gave up. Later messages with the same key may be held back.",
+		add("bad", several(s.Parked, "message")+" parked in the outbox", "The relay gave up, or an operator parked it. Later messages with the same key may be held back.",
 			link("parked", "from", "outbox"))
 	}
 	for _, g := range s.Groups {
 		add("bad", several(g.Parked, "message")+" parked by "+g.Group, "The consumer gave up. Fix the cause, then replay.",
 			link("parked", "group", g.Group))
+	}
+	retrying := several(s.Retrying, "message") + " being retried"
+	if s.OldestRetrying > inspect.LongRetry {
+		add("bad", retrying+", the oldest for "+span(s.OldestRetrying), "Later messages with the same key are held back. Fix the cause, or park it.", link("outbox"))
+	}
+	sagaRetrying, retryingSagas := "A saga has been retried for "+span(s.OldestRetryingSaga), link("sagas", "retrying", "yes")
+	if s.OldestRetryingSaga > inspect.LongRetry {
+		add("bad", sagaRetrying, "A step or an undo keeps failing. Fix the cause, or park the saga.", retryingSagas)
 	}
 	if s.OldestPending > late && s.Relays > 0 {
 		add("warn", "The oldest message has waited "+span(s.OldestPending), "Its destination is down or slow, or a failing message holds back its key.", "")
@@ -106,8 +115,11 @@ func concerns(s observe.Status) (all []concern) {
 	if s.SagasOverdue > late {
 		add("warn", "Sagas are "+span(s.SagasOverdue)+" overdue", "No worker has taken them up. Check that one is running, and knows their kind.", link("sagas"))
 	}
-	if s.Retrying > 0 {
-		add("warn", several(s.Retrying, "message")+" being retried", "The relay failed to publish, and will try again by itself.", "")
+	if s.Retrying > 0 && s.OldestRetrying <= inspect.LongRetry {
+		add("warn", retrying, "The relay failed to publish, and will try again by itself.", link("outbox"))
+	}
+	if s.OldestRetryingSaga > late && s.OldestRetryingSaga <= inspect.LongRetry {
+		add("warn", sagaRetrying, "A step or an undo failed, and a worker will try again by itself.", retryingSagas)
 	}
 	return all
 }

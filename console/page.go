@@ -75,12 +75,14 @@ type view struct {
 }
 
 var views = map[string]view{
-	"":        {"overview", (*Console).overview},
-	"parked":  {"parked", (*Console).parked},
-	"message": {"message", (*Console).message},
-	"sagas":   {"sagas", (*Console).sagas},
-	"saga":    {"saga", (*Console).saga},
-	"trace":   {"trace", (*Console).trace},
+	"":               {"overview", (*Console).overview},
+	"outbox":         {"outbox", (*Console).outbox},
+	"outbox-message": {"outbox-message", (*Console).outboxMessage},
+	"parked":         {"parked", (*Console).parked},
+	"message":        {"message", (*Console).message},
+	"sagas":          {"sagas", (*Console).sagas},
+	"saga":           {"saga", (*Console).saga},
+	"trace":          {"trace", (*Console).trace},
 }
 
 func parseTemplates() (map[string]*template.Template, error) {
@@ -137,7 +139,7 @@ func (c *Console) fail(w http.ResponseWriter, r *http.Request, err error, back s
 	switch {
 	case errors.Is(err, onceward.ErrNotFound):
 		status, p.Title = http.StatusNotFound, "It is not here"
-		p.Advice = "A message leaves once someone replays or discards it, and a saga some time after it ends."
+		p.Advice = "A message moves on once it is delivered, parked, replayed or discarded, and a saga leaves some time after it ends."
 	case errors.Is(err, saga.ErrWrongStatus):
 		status, p.Title, p.Advice = http.StatusConflict, "The saga has moved on", "Nothing was changed. Look at it again."
 	case errors.Is(err, onceward.ErrInvalid):

@@ -13,6 +13,7 @@ type sagaList struct {
 	Statuses, Kinds []choice
 	Filtered        bool
 	Sagas           []saga.Instance
+	Retries         map[string]inspect.Retry
 	Next            string
 }
 
@@ -22,8 +23,12 @@ var statuses = []saga.Status{
 }
 
 func (c *Console) sagas(ctx context.Context, p *page) error {
-	filter := saga.Filter{Kind: p.Params.Get("kind"), Status: saga.Status(p.Params.Get("status"))}
+	filter := saga.Filter{Kind: p.Params.Get("kind"), Status: saga.Status(p.Params.Get("status")), Retrying: p.Params.Get("retrying") != ""}
 	sagas, next, err := c.inspector.Sagas.List(ctx, filter, p.paging())
+	if err != nil {
+		return err
+	}
+	retries, err := c.inspector.SagaRetries(ctx, sagas...)
 	if err != nil {
 		return err
 	}
@@ -38,11 +43,15 @@ func (c *Console) sagas(ctx context.Context, p *page) error {
 	narrow := func(label, param, value, count string) choice {
 		return choice{label, count, p.Here(param, value, "after", ""), p.Params.Get(param) == value}
 	}
-	list := sagaList{Sagas: sagas, Next: next, Filtered: filter.Kind != "" || filter.Status != ""}
-	list.Statuses = []choice{narrow("Any status", "status", "", "")}
+	// Retrying is no status, but is chosen in the place of one.
+	byState := func(label string, s saga.Status, retrying, count string) choice {
+		return choice{label, count, p.Here("status", string(s), "retrying", retrying, "after", ""), filter.Status == s && filter.Retrying == (retrying != "")}
+	}
+	list := sagaList{Sagas: sagas, Retries: retries, Next: next, Filtered: filter.Kind != "" || filter.Status != "" || filter.Retrying}
+	list.Statuses = []choice{byState("Any status", "", "", ""), byState("retrying", "", "yes", "")}
 	for _, s := range statuses {
 		if byStatus[s] > 0 || s == filter.Status || s == saga.StatusStuck {
-			list.Statuses = append(list.Statuses, narrow(string(s), "status", string(s), count(byStatus[s])))
+			list.Statuses = append(list.Statuses, byState(string(s), s, "", count(byStatus[s])))
 		}
 	}
 	list.Kinds = []choice{narrow("Any kind", "kind", "", "")}
@@ -56,6 +65,7 @@ func (c *Console) sagas(ctx context.Context, p *page) error {
 type oneSaga struct {
 	saga.Instance
 	inspect.Progress
+	Retry    inspect.Retry
 	Plan     []plannedStep
 	Timeline timeline
 	Next     string
@@ -76,6 +86,11 @@ func (c *Console) saga(ctx context.Context, p *page) (err error) {
 	if s.Progress, err = c.inspector.SagaProgress(ctx, s.ID); err != nil {
 		return err
 	}
+	retries, err := c.inspector.SagaRetries(ctx, s.Instance)
+	if err != nil {
+		return err
+	}
+	s.Retry = retries[s.ID]
 	events, next, err := c.inspector.Sagas.History(ctx, s.ID, p.paging())
 	s.Plan, s.Timeline, s.Next, s.Content = plan(s.Instance, s.Undone), drawTimeline(events), next, present(s.State)
 	p.Body, p.Moving = s, moving(string(s.Status))

@@ -30,7 +30,7 @@ func (c *Console) trace(ctx context.Context, p *page) (err error) {
 		return err
 	}
 	for _, e := range t.Entries {
-		if e.Parked() || e.Stuck() {
+		if e.Parked() || e.Stuck() || e.RetriedLong() {
 			t.Waiting++
 		}
 		t.HeldBack = t.HeldBack || e.HeldBy != ""

@@ -1,6 +1,7 @@
 package browser
 
 import (
+	"errors"
 	"fmt"
 	"html"
 	"math"
@@ -17,6 +18,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/testkit/brokenshop"
 	"github.com/onceward/onceward/internal/testkit/consoleshop"
 	"github.com/onceward/onceward/internal/testkit/testdb"
 )
@@ -111,6 +113,8 @@ func TestScreenshots(t *testing.T) {
 		s.Timings(t, "ledger", 20, time.Duration(minute), time.Duration(3+minute*minute%5+int(40*surge))*time.Millisecond)
 		s.Core().Advance(59 * time.Second)
 	}
+	brokenshop.Retry(t, s.DB, onceward.Unavailable(errors.New("dial mail relay: connection refused")), onceward.Message{ID: "mail-1", Topic: "mail.send", Key: "order-1040"})
+	retrying := brokenshop.RetrySaga(t, s.DB, "payout-77", "the bank is closed")
 	s.Core().Advance(time.Minute)
 	s.Slowness = 20 * time.Millisecond
 	s.Open(t)
@@ -128,7 +132,7 @@ func TestScreenshots(t *testing.T) {
 	require.NotNil(t, link)
 	pages := map[string]string{
 		"overview": "", "parked": "parked", "sagas": "sagas", "saga": "saga?id=" + id, "trace": "trace?q=pay-7f3a9c",
-		"message": html.UnescapeString(link[1]),
+		"message": html.UnescapeString(link[1]), "outbox": "outbox", "outbox-message": "outbox-message?id=mail-1", "saga-retrying": "saga?id=" + retrying,
 	}
 	shoot("", pages)
 	scheme = "dark"
