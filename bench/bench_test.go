@@ -1,6 +1,7 @@
 package main
 
 import (
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -31,6 +32,18 @@ func TestTheTallyFindsEachFault(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestEachCeilingIsReportedAsMetOrShort(t *testing.T) {
+	s := noisyScenario()
+	s.subjects = s.subjects[:1]
+	var out strings.Builder
+	require.NoError(t, printTable(&out, results{s, map[string][]sample{
+		"hung-topic": {{1200, map[string]float64{"p99_ms": 1200, "peak_mb": 40}}},
+	}}))
+	assert.Contains(t, out.String(), "noisy (P99 ms)")
+	assert.Contains(t, out.String(), "hung-topic has p99_ms=1,200; the target is under 1,000: SHORT")
+	assert.Contains(t, out.String(), "hung-topic has peak_mb=40; the target is under 100: met")
 }
 
 func TestARatioIsAgainstTheBestPeer(t *testing.T) {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 )
 
@@ -17,7 +18,7 @@ func drawChart(all []results) []byte {
 		x, y := margin+i%2*panelWidth, top+12
 		unit := "per second, more is better"
 		if r.unit == "ms" {
-			unit = "median ms, less is better"
+			unit = cmp.Or(r.statistic, "median") + " ms, less is better"
 		}
 		fmt.Fprintf(&body, `<text x="%d" y="%d"><tspan font-weight="600">%s</tspan><tspan dx="8" fill="#667085">%s</tspan></text>`+"\n", x, y, r.name, unit)
 		most := 0.0

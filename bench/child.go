@@ -10,31 +10,44 @@ import (
 	"strings"
 )
 
-// childJobVariable turns this program into a relay in a process of its own.
+// childJobVariable turns this program into a relay or a worker in a process of its own.
 const childJobVariable = "ONCEWARD_BENCH_RELAY"
 
 type childJob struct {
 	DB, Schema string
 	Messages   int
 	Times      bool // whether to report each arrival
+
+	Noise *noise // if set, the job is to serve beside it until the parent waits
 }
 
 type childReport struct {
 	Rate, PeakMB float64
 	Arrivals     []int64
+	NoisyCalls   int64
 }
 
 // startChild starts a relay that takes so many messages and exits.
 func (s *site) startChild(ctx context.Context, messages int, times bool) (wait func() (childReport, error), err error) {
+	return s.spawn(ctx, childJob{Messages: messages, Times: times})
+}
+
+// spawn starts a job on the site's schema, and returns once the child is ready.
+func (s *site) spawn(ctx context.Context, job childJob) (wait func() (childReport, error), err error) {
 	self, err := os.Executable()
 	if err != nil {
 		return nil, err
 	}
-	job, _ := json.Marshal(childJob{s.db, s.schema, messages, times})
+	job.DB, job.Schema = s.db, s.schema
+	encoded, _ := json.Marshal(job)
 	ctx, cancel := context.WithCancel(ctx)
 	s.cleanUp(cancel)
 	cmd := exec.CommandContext(ctx, self)
-	cmd.Env, cmd.Stderr = append(os.Environ(), childJobVariable+"="+string(job)), os.Stderr
+	cmd.Env, cmd.Stderr = append(os.Environ(), childJobVariable+"="+string(encoded)), os.Stderr
+	in, err := cmd.StdinPipe()
+	if err != nil {
+		return nil, err
+	}
 	out, err := cmd.StdoutPipe()
 	if err != nil {
 		return nil, err
@@ -45,7 +58,7 @@ func (s *site) startChild(ctx context.Context, messages int, times bool) (wait f
 	lines := json.NewDecoder(out)
 	var ready bool
 	return func() (report childReport, err error) {
-		err = lines.Decode(&report)
+		err = errors.Join(in.Close(), lines.Decode(&report))
 		return report, errors.Join(err, cmd.Wait())
 	}, lines.Decode(&ready)
 }
@@ -56,6 +69,9 @@ func runChild(ctx context.Context, encoded string) error {
 		return err
 	}
 	s := &site{options: options{db: job.DB}, schema: job.Schema}
+	if job.Noise != nil {
+		return job.Noise.serve(ctx, s)
+	}
 	defer s.close()
 	pool, err := s.connect(ctx)
 	if err != nil {

@@ -13,7 +13,7 @@ import (
 
 func printTable(w io.Writer, r results) error {
 	var b strings.Builder
-	fmt.Fprintf(&b, "\n%s (%s)\n", r.name, strings.Replace(r.unit, "per_s", "per second", 1))
+	fmt.Fprintf(&b, "\n%s (%s)\n", r.name, strings.TrimSpace(r.statistic+" "+strings.Replace(r.unit, "per_s", "per second", 1)))
 	for _, sub := range r.subjects {
 		values := r.figures(sub.name, "")
 		fmt.Fprintf(&b, "  %-12s %9s  %-20s", sub.name, number(median(values)), "("+number(values[0])+" to "+number(values[len(values)-1])+")")
@@ -35,6 +35,18 @@ func printTable(w io.Writer, r results) error {
 			fmt.Fprintf(&b, "; the target is %g: met", t.times)
 		}
 		b.WriteByte('\n')
+	}
+	for _, sub := range r.subjects {
+		for _, c := range r.ceilings {
+			got, verdict := r.notes(sub.name)[c.note], "met"
+			if got == 0 {
+				continue // this system does not measure it
+			}
+			if got >= c.under {
+				verdict = "SHORT"
+			}
+			fmt.Fprintf(&b, "  %s has %s=%s; the target is under %s: %s\n", sub.name, c.note, number(got), number(c.under), verdict)
+		}
 	}
 	_, err := io.WriteString(w, b.String())
 	return err

@@ -13,6 +13,9 @@ type scenario struct {
 	unit     string // per_s, or ms
 	subjects []subject
 	targets  []target
+	ceilings []ceiling
+
+	statistic string // of a trial's times, if the figure is not their median
 
 	rounds int // at most this many, if set, for slow scenarios
 
@@ -45,6 +48,12 @@ type target struct {
 	subject string
 	times   float64
 	others  []string
+}
+
+// ceiling asks that a note of every subject be under a figure.
+type ceiling struct {
+	note  string
+	under float64
 }
 
 func ahead(times float64, others ...string) target { return target{"onceward", times, others} }
@@ -84,6 +93,7 @@ func peerScenarios() []scenario {
 			{"onceward", oncewardSaga},
 			{"dbos", dbosSaga},
 		}},
+		noisyScenario(),
 	}
 }
 

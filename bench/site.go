@@ -52,14 +52,22 @@ func newSite(ctx context.Context, opts options) (*site, error) {
 	return s, nil
 }
 
-// connect returns another pool on the schema, with all its connections open.
-func (s *site) connect(ctx context.Context) (*pgxpool.Pool, error) {
+func (s *site) poolConfig(size int32) (*pgxpool.Config, error) {
 	config, err := pgxpool.ParseConfig(s.db)
 	if err != nil {
 		return nil, err
 	}
-	config.MaxConns, config.ConnConfig.Tracer = callers, s
+	config.MaxConns, config.ConnConfig.Tracer = size, s
 	config.ConnConfig.RuntimeParams["search_path"] = s.schema
+	return config, nil
+}
+
+// connect returns another pool on the schema, with all its connections open.
+func (s *site) connect(ctx context.Context) (*pgxpool.Pool, error) {
+	config, err := s.poolConfig(callers)
+	if err != nil {
+		return nil, err
+	}
 	pool, err := pgxpool.NewWithConfig(ctx, config)
 	if err != nil {
 		return nil, err
