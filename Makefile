@@ -76,7 +76,7 @@ test-pgbouncer:
 
 # The long form of the fault test, which docs/guarantees.md describes.
 torture:
-	@ONCEWARD_TEST_REQUIRE=1 go run ./internal/testkit/withservers go -C test test -count=1 -timeout=15m -v $(TESTFLAGS) ./torture -seed=$(SEED) -requests=50000 -faults=108
+	@ONCEWARD_TEST_REQUIRE=1 go run ./internal/testkit/withservers go -C test test -count=1 -timeout=15m -v $(TESTFLAGS) ./torture -seed=$(SEED) -requests=50000 -faults=108 -nuisances=14
 
 # Each fuzz target in turn, for FUZZTIME. A failing input is saved under its
 # package's testdata, where it becomes a seed.

@@ -46,7 +46,7 @@ func (f *findings) require(holds bool, r rule, format string, args ...any) {
 
 // broken describes each rule that was broken, in a line.
 func (f *findings) broken() (lines []string) {
-	for _, r := range rules {
+	for _, r := range slices.Concat(rules, isolationRules) {
 		if all := f.violations[r]; len(all) > 0 {
 			lines = append(lines, fmt.Sprintf("%s: broken %d times, as in %s\n", r, len(all), strings.Join(all[:min(len(all), 3)], "; ")))
 		}

@@ -37,7 +37,7 @@ func (b blow) proxy() *faultproxy.Proxy {
 	return []*faultproxy.Proxy{b.victim.db, b.victim.db, b.victim.amqp, b.victim.redis}[b.choice/3%4]
 }
 
-var kill = fault{name: "SIGKILL", cause: func(_ context.Context, _ *rig, b blow) error { return b.victim.Restart() }}
+var kill = fault{name: "SIGKILL", cause: func(_ context.Context, r *rig, b blow) error { return r.restart(b.victim) }}
 
 var everyFault = []fault{
 	kill,
@@ -113,11 +113,14 @@ func schedule(random *rand.Rand, kinds []fault, n int) (blows []blow) {
 	return blows[:n]
 }
 
+// longestRun leaves time to check the rules before the long form's time-out.
+const longestRun = 13 * time.Minute
+
 // run sends the load, and deals the blows at even intervals in it. Faults with
 // different victims overlap. The load waits for a victim to recover from the
 // fault before, so that every fault meets requests in flight.
 func (r *rig) run(t *testing.T, l *load, blows []blow) (caused map[string]int) {
-	ctx, cancel := context.WithTimeout(t.Context(), 13*time.Minute)
+	ctx, cancel := context.WithTimeout(t.Context(), longestRun)
 	defer cancel()
 	var mu sync.Mutex
 	var troubles sync.WaitGroup
@@ -135,7 +138,14 @@ func (r *rig) run(t *testing.T, l *load, blows []blow) (caused map[string]int) {
 		send((i + 1) * share)
 		troubles.Go(func() {
 			defer lock.Unlock()
-			if err := b.cause(ctx, r, b); !errors.Is(err, errMissed) && assert.NoError(t, err, b.name) {
+			r.faultsUnderWay.Add(1)
+			defer r.faultsUnderWay.Add(-1)
+			edges := r.nuisanceEdges.Load()
+			if err := b.cause(ctx, r, b); errors.Is(err, errMissed) {
+				if edges%2 == 1 || edges != r.nuisanceEdges.Load() {
+					r.excusedMisses.Add(1)
+				}
+			} else if assert.NoError(t, err, b.name) {
 				mu.Lock()
 				defer mu.Unlock()
 				caused[b.name]++

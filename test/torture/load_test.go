@@ -33,7 +33,8 @@ type answer struct {
 // load is the clients' side of the story.
 type load struct {
 	calls []*call
-	sends []*call // in order, with duplicates
+	sends []*call      // in order, with duplicates
+	begun atomic.Int64 // of the sends
 	tries atomic.Int64
 }
 
@@ -89,6 +90,7 @@ func (l *load) start(ctx context.Context, r *rig) (send func(upTo int), wait fun
 	send = func(upTo int) {
 		for ; sent < upTo; sent++ {
 			next <- sent
+			l.begun.Add(1)
 		}
 	}
 	return send, func() {

@@ -5,11 +5,16 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strconv"
 	"sync"
+	"sync/atomic"
+	"syscall"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	amqp "github.com/rabbitmq/amqp091-go"
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward/internal/testkit/faultproxy"
@@ -17,6 +22,7 @@ import (
 	"github.com/onceward/onceward/internal/testkit/servers"
 	"github.com/onceward/onceward/internal/testkit/testenv"
 	"github.com/onceward/onceward/test/torture/books"
+	"github.com/onceward/onceward/test/torture/chores"
 )
 
 // rig is three replicas of a service, and their servers.
@@ -24,9 +30,14 @@ type rig struct {
 	name            string
 	db, redis, amqp string
 	replicas        [3]*replica
+	board           chores.Board
 
 	servers    map[servers.Name]*servers.Server // nil if they are shared, and so must be left alone
 	restarting [2]sync.Mutex                    // PostgreSQL, RabbitMQ
+
+	faultsUnderWay atomic.Int64
+	nuisanceEdges  atomic.Int64 // starts and ends, so it is odd during one
+	excusedMisses  atomic.Int64 // traps that a nuisance may have kept traffic from
 }
 
 // replica reaches each server through a proxy of its own.
@@ -34,10 +45,11 @@ type replica struct {
 	*proctest.Process
 	db, redis, amqp *faultproxy.Proxy
 	troubled        sync.Mutex // one fault at a time
+	starting        sync.Mutex
 }
 
 func newRig(t *testing.T, program, db, redis, amqpURL string) *rig {
-	r := &rig{name: testenv.Name(t), db: db, redis: redis, amqp: amqpURL}
+	r := &rig{name: testenv.Name(t), db: db, redis: redis, amqp: amqpURL, board: chores.Board(t.TempDir())}
 	_, err := r.connect(t).Exec(t.Context(), books.Schema)
 	require.NoError(t, err)
 
@@ -52,10 +64,46 @@ func newRig(t *testing.T, program, db, redis, amqpURL string) *rig {
 		p := &replica{db: faultproxy.New(t, db), redis: faultproxy.New(t, redis), amqp: faultproxy.New(t, amqpURL)}
 		p.Process = proctest.Start(t, proctest.Config{Package: program, Args: []string{
 			"-addr", "{addr}", "-name", r.name, "-db", p.db.URL() + "&pool_max_conns=12", "-redis", p.redis.URL(), "-amqp", p.amqp.URL(),
+			"-board", string(r.board),
 		}})
 		r.replicas[i] = p
 	}
 	return r
+}
+
+// restart kills a replica and starts another, which may meet poison before it is ready.
+func (r *rig) restart(p *replica) error {
+	p.starting.Lock()
+	defer p.starting.Unlock()
+	if err := p.Restart(); err != nil && !r.poisoned(p) {
+		return err
+	}
+	return nil
+}
+
+// poisoned reports whether a replica is dead, and of poison.
+func (r *rig) poisoned(p *replica) bool {
+	pid := p.PID()
+	return r.board.Has(chores.Died, strconv.Itoa(pid)) && syscall.Kill(pid, 0) != nil
+}
+
+// revive restarts the replicas that die of poison, as a supervisor would.
+func (r *rig) revive(t *testing.T) (stop func()) {
+	var stopped atomic.Bool
+	var watching sync.WaitGroup
+	for _, p := range r.replicas {
+		watching.Go(func() {
+			for ; !stopped.Load(); time.Sleep(pollInterval) {
+				if r.poisoned(p) && !assert.NoError(t, r.restart(p)) {
+					return
+				}
+			}
+		})
+	}
+	return func() {
+		stopped.Store(true)
+		watching.Wait()
+	}
 }
 
 // keepLogs writes every process's output to t.ArtifactDir.

@@ -8,6 +8,9 @@ type Flags struct {
 
 	// Name is the exchange, and begins the names of queues and Redis keys.
 	Name string
+
+	// Board is the directory that the replicas share with the rig.
+	Board string
 }
 
 // ParseFlags reads the command line.
@@ -17,6 +20,7 @@ func ParseFlags() (f Flags) {
 	flag.StringVar(&f.Redis, "redis", "", "Redis URL")
 	flag.StringVar(&f.AMQP, "amqp", "", "RabbitMQ URL")
 	flag.StringVar(&f.Name, "name", "ledger", "the exchange")
+	flag.StringVar(&f.Board, "board", ".", "directory shared with the rig")
 	flag.Parse()
 	return f
 }

@@ -9,3 +9,6 @@ CREATE TABLE steps (request text NOT NULL, step text NOT NULL, id bigint NOT NUL
 CREATE TABLE posted (account integer NOT NULL, version bigint NOT NULL, cents bigint NOT NULL);
 
 CREATE TABLE statements (LIKE posted);
+
+-- Not the ledger's: it lets the rig send each batch of chores once.
+CREATE TABLE chores_sent (first text PRIMARY KEY);

@@ -39,20 +39,25 @@ type ledger struct {
 
 func main() {
 	ctx, l := context.Background(), &ledger{Flags: books.ParseFlags()}
-	l.db = books.Must(pgxstore.New(books.Must(pgxpool.New(ctx, l.DB)), store.Config{}))
+	pool := books.Must(pgxpool.New(ctx, l.DB))
+	l.db = books.Must(pgxstore.New(pool, store.Config{}))
 	l.redis = redis.NewClient(books.Must(redis.ParseURL(l.Redis)))
 	l.broker = books.Must(rabbitmq.New(l.AMQP, rabbitmq.Config{Exchange: l.Name, Timeout: 5 * time.Second}))
 	insist(ctx, l.db.Migrate)
 
 	// So few node ids that a restart reuses one.
 	l.numbers = books.Must(nodelease.New(l.db, nodelease.Config{LeaseTime: leaseTime, Nodes: 4}))
-	l.worker = books.Must(saga.NewWorker(l.db, saga.WorkerConfig{LeaseTime: leaseTime}))
+	// So few slots that a small backlog of sagas can take them all.
+	l.worker = books.Must(saga.NewWorker(l.db, saga.WorkerConfig{LeaseTime: leaseTime, Concurrency: 64}))
 	l.serveTransfers()
 	l.servePayouts()
 	l.serveReservations()
+	destination := l.serveChores()
+	go l.fillPoolOnDemand(pool)
 	start(l.numbers.Run)
 	start(l.worker.Run)
-	start(books.Must(outbox.NewRelay(l.db, l.broker, outbox.RelayConfig{LeaseTime: leaseTime, Backoff: quickly})).Run)
+	// Only the rig ends a hang. The broker has a time-out of its own.
+	start(books.Must(outbox.NewRelay(l.db, destination, outbox.RelayConfig{LeaseTime: leaseTime, Backoff: quickly, PublishTimeout: time.Hour})).Run)
 
 	l.mux.HandleFunc("GET /health", func(http.ResponseWriter, *http.Request) {})
 	log.Fatal(http.ListenAndServe(l.Addr, &l.mux))
