@@ -138,6 +138,7 @@ func (p *pest) start(l *load, dealt []nuisance) (wait func() []episode) {
 			p.board.Erase(chores.Held, e.name)
 			p.nuisanceEdges.Add(1)
 			e.took = time.Since(began)
+			p.t.Log(e)
 		}
 	}()
 	p.t.Cleanup(func() {

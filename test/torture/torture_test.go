@@ -48,7 +48,6 @@ func TestTheLedgerKeepsEveryRuleUnderFaults(t *testing.T) {
 	t.Log(found.tally)
 	var pause time.Duration
 	for _, e := range episodes {
-		t.Log(e)
 		pause = max(pause, e.pause)
 	}
 	t.Logf("the longest pause of healthy work, other faults included: %v", pause.Round(pollInterval))
