@@ -2,6 +2,7 @@ package outbox_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"strings"
@@ -124,6 +125,31 @@ func TestATopicHoldsBackOnlyItself(t *testing.T) {
 			awaitParked(t, db, 1)
 			require.NoError(t, outbox.NewDeadLetters(db.Store).Discard(t.Context(), "bad"))
 			assert.Equal(t, firstByKey(append(sent, about("t", "c2", "c"), about("t", "delayed", "d"))), firstByKey(got.await(t, 6)))
+		}},
+		{name: "and a key that is unblocked beside it keeps its order", test: func(t *testing.T, db *testdb.DB) {
+			slow := newStall()
+			retry, retrying, release := hang("first")
+			var failed atomic.Bool
+			got := newSink(func(ctx context.Context, m onceward.Message) error {
+				if m.ID == "first" && !failed.Swap(true) {
+					return onceward.RetryAfter(0, errRejected)
+				}
+				return errors.Join(slow.decide(ctx, m), retry(ctx, m))
+			})
+			flood(t, db, "slow", "k", 5000)
+			enqueue(t, db, about("t", "first", "a"))
+			startRelay(t, db, got, untimed)
+			testdb.Receive(t, retrying)
+			enqueue(t, db, about("t", "second", "a"))
+			for range 12 { // rounds for the scouts to leave it behind
+				awaitReadPast(t, db)
+			}
+			require.NoError(t, db.Store.InTx(t.Context(), func(ctx context.Context, tx testdb.Tx) error {
+				release()
+				got.await(t, 13)
+				return outbox.New(db.Store).Enqueue(ctx, tx, about("t", "third", "a"))
+			}))
+			assert.Equal(t, []string{"first", "second", "third"}, firstByKey(got.await(t, 15))["a"])
 		}},
 		{name: "when it is down, with a backlog of retries ahead of another's", on: onPgx, test: func(t *testing.T, db *testdb.DB) {
 			const backlog = 30_000

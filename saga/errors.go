@@ -18,8 +18,9 @@ var (
 	// ErrCancelled is the cause of a saga that was undone by [Instances.Cancel].
 	ErrCancelled = errors.New("the saga was cancelled")
 
-	// ErrWrongStatus matches a resume of a saga that is not stuck, and a cancel
-	// of one that has ended or passed its point of no return.
+	// ErrWrongStatus matches a resume of a saga that is not stuck, a park of one
+	// that is not being retried, and a cancel of one that has ended or passed its
+	// point of no return.
 	ErrWrongStatus = errors.New("the saga's status does not allow it")
 )
 

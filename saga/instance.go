@@ -104,5 +104,6 @@ const (
 	EventRecovered  EventKind = "recovered"   // its handler failed, and the error hook answered instead
 	EventLate       EventKind = "late"        // it came after the instance had ended
 	EventResumed    EventKind = "resumed"     // Instances.Resume was called
+	EventParked     EventKind = "parked"      // Instances.Park was called
 	EventCancelled  EventKind = "cancelled"   // Instances.Cancel was called
 )

@@ -120,9 +120,6 @@ func (in *Instances) Resume(ctx context.Context, id string) error {
 	return in.control(ctx, "resume", id, in.table.Resume, "")
 }
 
-// EventParked records that [Instances.Park] was called.
-const EventParked EventKind = "parked"
-
 // Park stops the retries of a saga whose step or undo keeps failing. The saga is
 // stuck, with its last error, until [Instances.Resume]. For one that has not failed
 // since its last success, the error matches [ErrWrongStatus].
