@@ -18,6 +18,7 @@ import (
 	"github.com/onceward/onceward/ids"
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/base/safe"
 )
 
 // ScopeFunc says whose request r is: see [Request.Scope]. It gets the body,
@@ -182,7 +183,7 @@ func (x *exchange) identify() *Problem {
 	r := x.request(x.r.Context())
 	defer x.removeFiles(r)
 	scope, err := x.scope(r, x.body.data)
-	if err = cmp.Or(err, check.Name("scope", scope, x.op.limits.NameBytes)); err != nil {
+	if err = cmp.Or(safe.Error(err), check.Name("scope", scope, x.op.limits.NameBytes)); err != nil {
 		return badRequest("SCOPE_INVALID", err)
 	}
 	x.req.Scope = scope

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/idempotencydb"
 	"github.com/onceward/onceward/internal/storage/outboxdb"
@@ -134,7 +135,7 @@ func (t *try[T, Tx]) perform(ctx context.Context, tx Tx, work Work[T, Tx]) (stor
 
 	t.began = time.Now()
 	value, msgs, failure := work(ctx, tx)
-	if failure != nil {
+	if failure = safe.Error(failure); failure != nil {
 		if !isFinal(ctx, failure) {
 			return nil, failure
 		}

@@ -12,6 +12,7 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/codec/exactjson"
 	"github.com/onceward/onceward/internal/codec/storederr"
 	"github.com/onceward/onceward/internal/storage"
@@ -176,7 +177,7 @@ func (b *Barrier[R, Tx]) pass(ctx context.Context, key string, next func(context
 		return b.db.Transact(ctx, table.Enter(action, &before), func(ctx context.Context, t *storage.Txn[Tx]) (err error) {
 			try.NotRun, try.Began = false, time.Now()
 			if after, err = next(ctx, t.Tx, before); err != nil {
-				return err
+				return safe.Error(err)
 			}
 			if after.State == before.State {
 				// Committing the idle update would make concurrent repeats fail

@@ -13,6 +13,7 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/migrate"
 )
@@ -66,7 +67,7 @@ func (db *DB[Tx]) storage() *storage.DB[Tx] { return (*storage.DB[Tx])(db) }
 func (db *DB[Tx]) InTx(ctx context.Context, fn func(ctx context.Context, tx Tx) error) error {
 	return db.storage().Core().Retry(ctx, func() error {
 		return db.storage().Transact(ctx, nil, func(ctx context.Context, t *storage.Txn[Tx]) error {
-			return fn(ctx, t.Tx)
+			return safe.Error(fn(ctx, t.Tx))
 		})
 	})
 }
