@@ -8,6 +8,7 @@ import (
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/storage/idempotencydb"
 	"github.com/onceward/onceward/internal/work/blame"
 	"github.com/onceward/onceward/internal/work/lease"
@@ -102,7 +103,7 @@ func (l *Leased[T]) perform(ctx context.Context, claim idempotencydb.Record, ask
 	defer cancel(nil)
 	defer context.AfterFunc(lock.Context(), func() { cancel(ErrLockLost) })()
 	value, failure := work(workCtx)
-	if failure != nil {
+	if failure = safe.Error(failure); failure != nil {
 		failure = l.judge.Answer(workCtx, blame.Try{Work: workOf(claim), Err: failure, Began: asked}).Err
 	}
 	if failure != nil && !isFinal(workCtx, failure) {
@@ -116,6 +117,9 @@ func (l *Leased[T]) perform(ctx context.Context, claim idempotencydb.Record, ask
 		l.op.warn(ctx, record, "a result cannot be replayed", err)
 	}
 	kept, err := l.complete(detached, record)
+	for err != nil && lock.Overdue() { // the store is not down, but has a long write to finish
+		kept, err = l.complete(detached, record)
+	}
 	switch {
 	case err != nil:
 		l.op.warn(ctx, record, "a finished request was not recorded, so a retry may run it again", err)

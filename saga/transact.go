@@ -20,17 +20,16 @@ var errOvertaken = errors.New("the saga was cancelled, or taken by another worke
 // transact runs an action in the database, and commits its checkpoint and its
 // messages with it. overtaken says that the record is no longer the row.
 //
-// The transaction locks the instance first. The lock stands in for the lease,
-// whose renewal it would block: claims skip a locked row.
+// The lease is renewed while the transaction waits for a connection. That then locks
+// the instance, and the lock stands in for the lease: claims skip a locked row.
 func (e *execution[S, Tx]) transact(ctx context.Context, step Step[S], fn txAction[S, Tx]) (try blame.Try, overtaken bool) {
-	e.lease.Stop()
 	scheduler, r := e.scheduler, e.record
 	try = blame.Try{NotRun: true, Queued: time.Now(), Store: scheduler.core.Health}
 	if r.Doubt {
 		// A try that outlasts the lease and rolls back can be claimed before its
 		// failure is counted, and so for ever. Once that may have happened, the
 		// lease has to cover the whole try.
-		if _, try.Err = scheduler.table.Renew(ctx, r.ID, r.Owner, step.Timeout+scheduler.cfg.LeaseTime); try.Err != nil {
+		if try.Err = scheduler.table.Extend(ctx, r.ID, r.Owner, step.Timeout+scheduler.cfg.LeaseTime); try.Err != nil {
 			return try, false
 		}
 	}
@@ -80,6 +79,7 @@ func (e *execution[S, Tx]) transact(ctx context.Context, step Step[S], fn txActi
 			overtaken, err = true, errOvertaken
 		case err == nil:
 			e.saved(c, got)
+			e.lease.Stop()
 			e.keepLease(asked)
 		}
 		return err

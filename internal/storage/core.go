@@ -18,6 +18,7 @@ import (
 	"github.com/onceward/onceward/internal/storage/dialect"
 	"github.com/onceward/onceward/internal/storage/driver"
 	"github.com/onceward/onceward/internal/work/blame"
+	"github.com/onceward/onceward/internal/work/fair"
 )
 
 // Op is an operation on a table, which may take one round trip, several or none.
@@ -45,6 +46,9 @@ type Core struct {
 	serializable atomic.Pointer[bool] // the database's default, once it is known
 	wakes        wakes
 	jumps        sync.Map // the channels that Advance signals, as keys
+	renewers     sync.Map // each *Leases to its batcher
+	shares       fair.Gate
+	drops        drops
 }
 
 // New returns the storage behind a driver.
@@ -68,6 +72,7 @@ func (c *Core) probe(ctx context.Context) {
 	var readOnly bool
 	if c.Query(ctx, c.Dialect.ReadOnly(&readOnly)) == nil && readOnly {
 		c.Health.Failed()
+		c.foundReadOnly()
 	}
 }
 

@@ -104,9 +104,12 @@ func (c *Core) symptom(err error, fault driver.Fault) error {
 }
 
 // classifyIn adds ctx's error to that of a statement which ctx stopped. lib/pq
-// reports only the server's side of that.
+// reports only the server's side of that. It also acts on a read-only connection.
 func (c *Core) classifyIn(ctx context.Context, err error) (driver.Fault, error) {
 	fault := c.Classify(err)
+	if fault == driver.ReadOnly {
+		c.foundReadOnly()
+	}
 	if fault == driver.Stopped && ctx.Err() != nil {
 		return c.Classify(ctx.Err()), fmt.Errorf("%w: %w", ctx.Err(), err)
 	}
@@ -119,7 +122,10 @@ func (c *Core) explainRollback(err, rollback error) error {
 		return err
 	}
 	switch fault, found := c.Classify(err), c.Classify(rollback); {
-	case fault == driver.Shortage, fault == driver.Exhausted, fault == driver.ReadOnly:
+	case fault == driver.ReadOnly:
+		c.foundReadOnly()
+		return c.symptom(err, fault)
+	case fault == driver.Shortage, fault == driver.Exhausted:
 		return c.symptom(err, fault)
 	case rollback == nil, errors.Is(err, rollback) && found == driver.BrokenTx:
 		return err

@@ -55,10 +55,16 @@ const rollbackTimeout = 5 * time.Second
 // Transact runs fn in one transaction at the database's default isolation
 // level, with first, which may be nil, riding on BEGIN. It commits if fn returns nil, and rolls back
 // on an error or a panic. It does not retry: see Core.Retry.
+// In a context from WithShare it first waits for its class's turn.
 //
 // If the database failed, as opposed to fn, the error matches
 // onceward.ErrUnavailable. Where it may be either, it is a blame.Symptom.
 func (db *DB[Tx]) Transact(ctx context.Context, first Op, fn func(context.Context, *Txn[Tx]) error) (err error) {
+	leave, err := db.core.awaitShare(ctx)
+	if err != nil {
+		return db.core.explain(ctx, err)
+	}
+	defer leave()
 	session, err := db.driver.Begin(ctx, db.core.statements([]Op{first}))
 	if err = db.core.explain(ctx, err); err != nil {
 		if fault := db.core.Classify(err); fault == driver.Locked || fault == driver.Stopped && ctx.Err() == nil {
@@ -80,7 +86,7 @@ func (db *DB[Tx]) Transact(ctx context.Context, first Op, fn func(context.Contex
 
 	t := &Txn[Tx]{Tx: session.Tx(), wakes: pendingWakes{core: db.core}}
 	defer t.wakes.flush()
-	if err := fn(context.WithValue(ctx, pendingWakesKey{}, &t.wakes), t); err != nil {
+	if err := fn(context.WithValue(ctx, pendingWakesKey{db.core}, &t.wakes), t); err != nil {
 		return err
 	}
 	if err := ctx.Err(); err != nil {

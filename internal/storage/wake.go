@@ -46,7 +46,7 @@ type notifier struct {
 // Transact it waits for the transaction to end. In a transaction of the
 // user's own it cannot, so a watcher keeps looking for a while after a wake.
 func (c *Core) Wake(ctx context.Context, subject string) {
-	if p, ok := ctx.Value(pendingWakesKey{}).(*pendingWakes); ok && p.core == c && p.add(subject) {
+	if p, ok := ctx.Value(pendingWakesKey{c}).(*pendingWakes); ok && p.add(subject) {
 		return
 	}
 	c.wakeNow(subject)
@@ -199,7 +199,18 @@ func (c *Core) listen(ctx context.Context) {
 	}
 }
 
-type pendingWakesKey struct{}
+type pendingWakesKey struct{ core *Core }
+
+// inTransact reports whether ctx is that of one of c's transactions that is still open.
+func (c *Core) inTransact(ctx context.Context) bool {
+	p, ok := ctx.Value(pendingWakesKey{c}).(*pendingWakes)
+	if !ok {
+		return false
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return !p.ended
+}
 
 // pendingWakes holds a transaction's wakes until it ends.
 type pendingWakes struct {

@@ -9,6 +9,7 @@ package pgxstore
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -19,17 +20,27 @@ import (
 	"github.com/onceward/onceward/internal/storage/driver"
 	"github.com/onceward/onceward/store"
 	"github.com/onceward/onceward/store/internal/connect"
+	"github.com/onceward/onceward/store/internal/spare"
 )
 
 // New returns a DB on pool, which stays yours to close. It does not connect.
+//
+// While every connection of the pool is in use, the DB opens up to two more for
+// its own statements, with the pool's settings and hooks.
 func New(pool *pgxpool.Pool, cfg store.Config) (*store.DB[pgx.Tx], error) {
 	if pool == nil {
 		return nil, check.Invalid("pgxstore: the pool is nil")
 	}
-	return connect.DB[pgx.Tx](client{pool}, dialect.Postgres, cfg)
+	s := source{pool, pool.Config()}
+	return connect.DB[pgx.Tx](client{source: s, own: spare.NewLane(s), renewals: spare.NewLane(s)}, dialect.Postgres, cfg)
 }
 
-type client struct{ pool *pgxpool.Pool }
+type client struct {
+	source
+
+	// Renewals have a lane to themselves, since other statements can wait for a row.
+	own, renewals *lane
+}
 
 func (client) Classify(err error) driver.Fault {
 	fault := dialect.PostgresFault(err)
@@ -40,14 +51,21 @@ func (client) Classify(err error) driver.Fault {
 }
 
 func (d client) Query(ctx context.Context, stmts []driver.Statement) error {
-	return d.pool.SendBatch(ctx, queue(&pgx.Batch{}, stmts)).Close()
+	return d.borrow(ctx, d.own, func(conn *pgx.Conn) error {
+		return conn.SendBatch(ctx, queue(&pgx.Batch{}, stmts)).Close()
+	})
 }
 
 func (d client) Run(ctx context.Context, stmts []driver.Statement) error {
-	conn, err := d.pool.Acquire(ctx)
-	if err != nil {
-		return err
-	}
+	return d.borrow(ctx, d.own, func(conn *pgx.Conn) error { return run(ctx, conn, stmts) })
+}
+
+func (d client) Renew(ctx context.Context, stmts []driver.Statement) (time.Time, error) {
+	began := time.Now()
+	return began, d.borrow(ctx, d.renewals, func(conn *pgx.Conn) error { return run(ctx, conn, stmts) })
+}
+
+func run(ctx context.Context, conn *pgx.Conn, stmts []driver.Statement) error {
 	batch := &pgx.Batch{}
 	batch.Queue("begin isolation level read committed")
 	return commit(ctx, conn, queue(batch, stmts))

@@ -23,7 +23,8 @@ func (d client) Begin(ctx context.Context, first []driver.Statement) (driver.Ses
 	batch.BeginTx(pgx.TxOptions{})
 	results := conn.SendBatch(ctx, queue(batch, first))
 	if err := results.Close(); err != nil {
-		release(ctx, conn)
+		tidy(ctx, conn.Conn())
+		conn.Release()
 		return nil, err
 	}
 	return &session{conn: conn, tx: managedTx{results.Tx()}}, nil
@@ -37,13 +38,13 @@ type session struct {
 func (s *session) Tx() pgx.Tx { return &s.tx }
 
 func (s *session) Commit(ctx context.Context, last []driver.Statement) error {
+	defer s.conn.Release()
 	err := s.tx.spoilt()
 	s.tx.close()
 	if err != nil {
-		s.conn.Release()
 		return err
 	}
-	return commit(ctx, s.conn, queue(&pgx.Batch{}, last))
+	return commit(ctx, s.conn.Conn(), queue(&pgx.Batch{}, last))
 }
 
 func (s *session) Rollback(ctx context.Context) error {
@@ -55,10 +56,10 @@ func (s *session) Rollback(ctx context.Context) error {
 	return s.tx.Tx.Rollback(ctx)
 }
 
-// commit sends batch and COMMIT together, and releases conn.
-func commit(ctx context.Context, conn *pgxpool.Conn, batch *pgx.Batch) error {
-	defer release(ctx, conn)
-	if conn.Conn().IsClosed() {
+// commit sends batch and COMMIT together.
+func commit(ctx context.Context, conn *pgx.Conn, batch *pgx.Batch) error {
+	defer tidy(ctx, conn)
+	if conn.IsClosed() {
 		return pgconn.ErrConnClosed
 	}
 	reached, aborted := answered(batch), false
@@ -101,14 +102,12 @@ func answered(batch *pgx.Batch) *bool {
 	return done
 }
 
-// release returns conn to the pool, which would close it if it were left in a
-// transaction.
-func release(ctx context.Context, conn *pgxpool.Conn) {
-	defer conn.Release()
-	if pg := conn.Conn().PgConn(); !pg.IsClosed() && pg.TxStatus() != 'I' {
+// tidy ends any transaction on conn, which would otherwise be closed on its release.
+func tidy(ctx context.Context, conn *pgx.Conn) {
+	if pg := conn.PgConn(); !pg.IsClosed() && pg.TxStatus() != 'I' {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 		defer cancel()
-		_, _ = conn.Exec(ctx, "rollback") // on failure the pool closes it
+		_, _ = conn.Exec(ctx, "rollback") // on failure it is closed
 	}
 }
 

@@ -33,13 +33,27 @@ func (postgres) Classify(err error) driver.Fault {
 // checkOpen has nothing to do: after an error PostgreSQL refuses every statement.
 func (postgres) checkOpen(context.Context, *sql.Tx) error { return nil }
 
-func (postgres) begin(ctx context.Context, pool *sql.DB, level sql.IsolationLevel, _ bool) (transaction, error) {
-	tx, err := pool.BeginTx(ctx, &sql.TxOptions{Isolation: level})
-	return &postgresTx{tx: tx}, err
+func (postgres) capacity(p pool) driver.Capacity {
+	return driver.Capacity{Size: p.size(), FreedByContext: true}
+}
+
+func (postgres) begin(ctx context.Context, d client, use purpose) (transaction, error) {
+	if use == lending {
+		tx, err := d.pool.BeginTx(ctx, nil)
+		return &postgresTx{tx: tx}, err
+	}
+	l := &loan{pool: d.pool, lane: d.lane(use)}
+	tx, err := l.BeginTx(ctx, &sql.TxOptions{Isolation: sql.LevelReadCommitted})
+	if err != nil {
+		l.end(ctx, err)
+		return nil, err
+	}
+	return &postgresTx{tx: tx, loan: *l}, nil
 }
 
 type postgresTx struct {
-	tx *sql.Tx
+	tx   *sql.Tx
+	loan loan // empty if tx is lent
 
 	// unchecked is why reclaim got no answer, if it let the commit go ahead.
 	unchecked error
@@ -66,6 +80,7 @@ func (t *postgresTx) reclaim(ctx context.Context, alone bool) error {
 
 func (t *postgresTx) commit(ctx context.Context) error {
 	err := t.tx.Commit()
+	t.loan.end(ctx, err)
 	failure, fromPgx := errors.AsType[unsent](err)
 	switch {
 	case err == nil, errors.Is(err, sql.ErrTxDone):
@@ -82,6 +97,7 @@ func (t *postgresTx) commit(ctx context.Context) error {
 
 func (t *postgresTx) Rollback(ctx context.Context) error {
 	err := t.tx.Rollback()
+	t.loan.end(ctx, err)
 	// lib/pq refuses to roll back outside a transaction.
 	if err != nil && strings.Contains(err.Error(), "unexpected transaction status idle") {
 		return driver.ErrTxEnded

@@ -7,7 +7,7 @@ import (
 	"github.com/onceward/onceward/internal/storage/driver"
 )
 
-// querier is a pool or a transaction.
+// querier is a connection or a transaction.
 type querier interface {
 	ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error)
 	QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error)

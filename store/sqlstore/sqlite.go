@@ -25,9 +25,11 @@ func SQLiteDSN(path string) string {
 }
 
 type sqlite struct {
-	// turn queues this process's writers in order. SQLite's own waiting is by
-	// sleeping and trying again, which starves some of them.
-	turn chan struct{}
+	turns *turns
+
+	// lent admits one of the user's transactions at a time, so that those
+	// which wait hold no connection.
+	lent chan struct{}
 }
 
 // checkOpen relies on BEGIN failing inside a transaction.

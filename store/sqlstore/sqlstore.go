@@ -12,48 +12,66 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/storage/dialect"
 	"github.com/onceward/onceward/internal/storage/driver"
 	"github.com/onceward/onceward/store"
 	"github.com/onceward/onceward/store/internal/connect"
+	"github.com/onceward/onceward/store/internal/spare"
 )
 
 // Postgres returns a DB on a PostgreSQL pool, which stays yours to close. It
 // does not connect.
+//
+// While every connection of the pool is in use, the DB raises the pool's limit to
+// open up to two more for its own statements.
 func Postgres(pool *sql.DB, cfg store.Config) (*store.DB[*sql.Tx], error) {
-	return newDB(pool, postgres{}, dialect.Postgres, cfg)
+	return newDB(pool, 1, postgres{}, dialect.Postgres, cfg)
 }
 
 // SQLite returns a DB on a SQLite file, best opened with [SQLiteDSN]. The pool
 // stays yours to close.
 //
 // SQLite has one writer at a time, so transactions take turns: one must not
-// wait for another that it began.
+// wait for another that it began. The pool's limit may be raised as by [Postgres],
+// unless it is 1.
 //
 // The DB takes over the commit hook of the pool's connections. SQLite ends a
 // transaction by itself after some errors, and the hook keeps a callback's later
 // statements from committing one by one. A wrapper around the driver hides the
 // hook, unless its connections have a method Raw that returns the driver's.
 func SQLite(pool *sql.DB, cfg store.Config) (*store.DB[*sql.Tx], error) {
-	return newDB(pool, sqlite{turn: make(chan struct{}, 1)}, dialect.SQLite, cfg)
+	// A pool of one may be in memory, where a second connection is another database.
+	return newDB(pool, 2, sqlite{turns: new(turns), lent: make(chan struct{}, 1)}, dialect.SQLite, cfg)
 }
 
-func newDB(pool *sql.DB, d database, kind dialect.Dialect, cfg store.Config) (*store.DB[*sql.Tx], error) {
-	if pool == nil {
+func newDB(db *sql.DB, leastForSpare int, d database, kind dialect.Dialect, cfg store.Config) (*store.DB[*sql.Tx], error) {
+	if db == nil {
 		return nil, check.Invalid("sqlstore: the pool is nil")
 	}
-	return connect.DB[*sql.Tx](client{pool: pool, database: d}, kind, cfg)
+	p := pool{db, leastForSpare}
+	return connect.DB[*sql.Tx](client{database: d, pool: p, own: spare.NewLane(p), renewals: spare.NewLane(p)}, kind, cfg)
 }
+
+// purpose is what a transaction is for.
+type purpose int
+
+const (
+	lending  purpose = iota // to the user's code, at the default isolation level
+	running                 // the library's own statements, at READ COMMITTED
+	renewing                // likewise, for leases
+)
 
 // database is what differs between databases under database/sql.
 type database interface {
 	Classify(err error) driver.Fault
 
-	// begin starts a transaction that will write. A lent one is to be given to
-	// the user's code.
-	begin(ctx context.Context, pool *sql.DB, level sql.IsolationLevel, lent bool) (transaction, error)
+	// begin starts a transaction that will write.
+	begin(ctx context.Context, d client, use purpose) (transaction, error)
+
+	capacity(p pool) driver.Capacity
 
 	// checkOpen returns driver.ErrTxEnded if the database has ended tx by itself.
 	checkOpen(ctx context.Context, tx *sql.Tx) error
@@ -76,18 +94,32 @@ type transaction interface {
 
 type client struct {
 	database
-	pool *sql.DB
+	pool pool
+
+	// Renewals have a lane to themselves, since other statements can wait for a row.
+	own, renewals *lane
 }
+
+func (d client) lane(use purpose) *lane {
+	if use == renewing {
+		return d.renewals
+	}
+	return d.own
+}
+
+func (d client) Capacity() driver.Capacity { return d.capacity(d.pool) }
 
 func (client) Listen(context.Context, string, func(), func(string)) error {
 	return errors.ErrUnsupported
 }
 
-func (d client) Query(ctx context.Context, stmts []driver.Statement) error {
+func (d client) Query(ctx context.Context, stmts []driver.Statement) (err error) {
+	l := &loan{pool: d.pool, lane: d.own}
+	defer func() { l.end(ctx, err) }()
 	if len(stmts) == 1 {
-		return d.send(ctx, d.pool, stmts)
+		return d.send(ctx, l, stmts)
 	}
-	tx, err := d.pool.BeginTx(ctx, &sql.TxOptions{ReadOnly: true})
+	tx, err := l.BeginTx(ctx, &sql.TxOptions{ReadOnly: true})
 	if err != nil {
 		return err
 	}
@@ -96,15 +128,24 @@ func (d client) Query(ctx context.Context, stmts []driver.Statement) error {
 }
 
 func (d client) Run(ctx context.Context, stmts []driver.Statement) error {
-	t, err := d.begin(ctx, d.pool, sql.LevelReadCommitted, false)
+	t, err := d.begin(ctx, d, running)
 	if err != nil {
 		return err
 	}
 	return d.finish(ctx, t, stmts)
 }
 
+func (d client) Renew(ctx context.Context, stmts []driver.Statement) (began time.Time, err error) {
+	t, err := d.begin(ctx, d, renewing)
+	if err != nil {
+		return began, err
+	}
+	began = time.Now()
+	return began, d.finish(ctx, t, stmts)
+}
+
 func (d client) Begin(ctx context.Context, first []driver.Statement) (driver.Session[*sql.Tx], error) {
-	t, err := d.begin(ctx, d.pool, sql.LevelDefault, true)
+	t, err := d.begin(ctx, d, lending)
 	if err != nil {
 		return nil, err
 	}

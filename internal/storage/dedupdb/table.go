@@ -2,6 +2,7 @@ package dedupdb
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"strings"
 	"sync"
@@ -99,9 +100,23 @@ func (t Table) Claim(ctx context.Context, m Mark, ttl time.Duration) (c Claim, e
 	return c, err
 }
 
+var leases = &storage.Leases[struct{}]{Leases: dialect.Leases{
+	Table:   `{dedup_marks}`,
+	Columns: `id text, consumer_group text, owner text, ttl bigint, expiry bigint`,
+	Held:    `t.id = c.id AND t.consumer_group = c.consumer_group AND t.owner = c.owner AND t.state = 'running'`,
+	Set:     `due_at = {after c.ttl}, expires_at = {after c.expiry}`,
+}}
+
 // Renew implements Backend.
 func (t Table) Renew(ctx context.Context, m Mark, ttl time.Duration) (bool, error) {
-	return t.core.Change(ctx, driver.SQL(renewSQL, m.ID, m.Group, m.Owner, ttl.Microseconds(), (ttl+m.Retention).Microseconds()))
+	args := []any{m.ID, m.Group, m.Owner, ttl.Microseconds(), (ttl + m.Retention).Microseconds()}
+	if _, held, err := leases.Renew(ctx, t.core, args...); !errors.Is(err, storage.ErrRowLocked) {
+		return held, err
+	}
+	// Each copy's claim locks the row, so in a flood of copies the owner must queue for it too.
+	var rows int64
+	err := t.core.Run(ctx, t.core.Dialect.LimitLockWait(storage.RenewalLockWait), driver.SQL(renewSQL, args...).Count(&rows))
+	return err == nil && rows > 0, err
 }
 
 // ExtendLeases adds d to the lease of every running mark.

@@ -36,6 +36,17 @@ type Dialect interface {
 	// LimitIdle ends the transaction, and so frees its locks, if its process is silent for d.
 	LimitIdle(d time.Duration) driver.Op
 
+	// LimitLockWait fails any later statement of the transaction that waits d for a lock.
+	LimitLockWait(d time.Duration) driver.Op
+
+	// OneWriter reports whether a transaction that writes keeps all others from writing.
+	OneWriter() bool
+
+	// Renew extends leases, and passes over any whose row is locked. A request is the
+	// values of l.Columns and then a number. For each whose owner has its lease, held
+	// gets that number, whether it was extended, and l.Returning.
+	Renew(l Leases, requests [][]any, held func(driver.Row) error) driver.Op
+
 	// SequenceBehind reports whether a duplicate key is a seq that the outbox drew twice.
 	SequenceBehind(duplicate error) bool
 

@@ -79,6 +79,12 @@ func (postgres) LimitIdle(d time.Duration) driver.Op {
 	return driver.SQL(`SELECT set_config('idle_in_transaction_session_timeout', $1::bigint::text, true)`, min(d.Milliseconds(), math.MaxInt32))
 }
 
+func (postgres) LimitLockWait(d time.Duration) driver.Op {
+	return driver.SQL(`SELECT set_config('lock_timeout', $1::bigint::text, true)`, d.Milliseconds())
+}
+
+func (postgres) OneWriter() bool { return false }
+
 // Notify has a process that names no schema also send under "", as the first release does.
 func (postgres) Notify(channel, schema, subject string) driver.Op {
 	sql := `SELECT pg_notify($1, $2)`

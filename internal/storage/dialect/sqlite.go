@@ -32,5 +32,9 @@ func (sqlite) Lock(_, _, _ string) driver.Op { return nil }
 // LimitIdle has no server to do it.
 func (sqlite) LimitIdle(time.Duration) driver.Op { return nil }
 
+func (sqlite) LimitLockWait(time.Duration) driver.Op { return nil }
+
+func (sqlite) OneWriter() bool { return true }
+
 // SequenceBehind is never so: SQLite numbers a row above all those in its table.
 func (sqlite) SequenceBehind(error) bool { return false }

@@ -2,11 +2,14 @@
 // statements, drivers move them, and neither knows the other.
 package driver
 
-import "context"
+import (
+	"context"
+	"time"
+)
 
 // Conn is the part of a driver that needs no transaction type. It sends the
 // statements of one call in one round trip where it can, and stops at the
-// first error.
+// first error. Run, Query and Renew use a spare connection if the pool is exhausted.
 type Conn interface {
 	// Classify says what an error of this driver's means. It returns NoFault for
 	// any other error.
@@ -14,6 +17,10 @@ type Conn interface {
 
 	// Run commits the statements together, at READ COMMITTED.
 	Run(ctx context.Context, stmts []Statement) error
+
+	// Renew is Run for the renewal of leases, which has a spare of its own and goes
+	// first in any queue. began is a time from before the first statement ran.
+	Renew(ctx context.Context, stmts []Statement) (began time.Time, err error)
 
 	// Query runs statements that only read. Settings local to a transaction
 	// last until the final one.
@@ -23,6 +30,25 @@ type Conn interface {
 	// until ctx ends or the connection fails. It takes no slot of the pool. It
 	// returns errors.ErrUnsupported where notifications cannot be had.
 	Listen(ctx context.Context, channel string, ready func(), notify func(payload string)) error
+
+	// Capacity says how many transactions can be open at once, as of now.
+	Capacity() Capacity
+
+	// DropReadOnly has the connections that refuse writes replaced. It does not wait.
+	DropReadOnly()
+}
+
+// Capacity is what transactions compete for.
+type Capacity struct {
+	Size int // 0 for no limit; spares do not count
+
+	// FreedByContext says that a transaction gives up its place when its context
+	// ends, even if its callback has not returned.
+	FreedByContext bool
+
+	// Patience, if set, ends a wait for a place with the error Timeout.
+	Patience time.Duration
+	Timeout  error
 }
 
 // Driver connects storage to a database whose transactions have type Tx.

@@ -41,10 +41,15 @@ const (
 		WHERE r.expires_at <= {now}`
 	completeSQL = claimSQL + ` OR r.owner = excluded.owner`
 
-	whereHeld  = whereID + ` AND owner = $4 AND state = 'running'`
-	renewSQL   = `UPDATE {idempotency} SET expires_at = {after $5}` + whereHeld
-	releaseSQL = `DELETE FROM {idempotency}` + whereHeld
+	releaseSQL = `DELETE FROM {idempotency}` + whereID + ` AND owner = $4 AND state = 'running'`
 )
+
+var leases = &storage.Leases[struct{}]{Leases: dialect.Leases{
+	Table:   `{idempotency}`,
+	Columns: `key text, scope text, operation text, owner text, ttl bigint`,
+	Held:    `t.key = c.key AND t.scope = c.scope AND t.operation = c.operation AND t.owner = c.owner AND t.state = 'running'`,
+	Set:     `expires_at = {after c.ttl}`,
+}}
 
 // lookup is the result of reading a key.
 type lookup struct {
@@ -82,7 +87,8 @@ func (t *Table) Claim(ctx context.Context, r Record, ttl time.Duration) (Record,
 
 // Renew implements Backend.
 func (t *Table) Renew(ctx context.Context, r Record, ttl time.Duration) (bool, error) {
-	return t.core.Change(ctx, driver.SQL(renewSQL, r.Key, r.Scope, r.Operation, r.Owner, ttl.Microseconds()))
+	_, held, err := leases.Renew(ctx, t.core, r.Key, r.Scope, r.Operation, r.Owner, ttl.Microseconds())
+	return held, err
 }
 
 // Complete implements Backend.

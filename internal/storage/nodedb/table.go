@@ -53,7 +53,7 @@ func (t Table) Claim(ctx context.Context, owner string, ttl time.Duration, first
 // Renew extends a lease and raises its mark. It reports false if owner has lost it.
 func (t Table) Renew(ctx context.Context, node int, owner string, ttl time.Duration, highWater int64) (bool, error) {
 	var rows int64
-	err := t.core.RunIndexed(ctx, driver.SQL(renewSQL, node, owner, ttl.Microseconds(), highWater).Count(&rows))
+	err := t.core.Renew(ctx, driver.SQL(renewSQL, node, owner, ttl.Microseconds(), highWater).Count(&rows))
 	return err == nil && rows > 0, err
 }
 

@@ -24,16 +24,16 @@ const (
 
 // Join adds a relay with no shards and a lease of ttl. It returns the live relays, in order.
 func (t Table) Join(ctx context.Context, owner string, ttl time.Duration) ([]string, error) {
-	return t.heartbeat(ctx, joinSQL, owner, ttl)
+	return heartbeat(ctx, t.core.Run, joinSQL, owner, ttl)
 }
 
 // Renew is Join for a relay that has joined. One that was evicted is not in the list.
 func (t Table) Renew(ctx context.Context, owner string, ttl time.Duration) ([]string, error) {
-	return t.heartbeat(ctx, renewSQL, owner, ttl)
+	return heartbeat(ctx, t.core.Renew, renewSQL, owner, ttl)
 }
 
-func (t Table) heartbeat(ctx context.Context, sql, owner string, ttl time.Duration) (members []string, err error) {
-	err = t.core.Run(ctx, driver.SQL(sql, owner, ttl.Microseconds()), driver.SQL(membersSQL).Each(driver.Strings(driver.Append(&members))))
+func heartbeat(ctx context.Context, run storage.Exec, sql, owner string, ttl time.Duration) (members []string, err error) {
+	err = run(ctx, driver.SQL(sql, owner, ttl.Microseconds()), driver.SQL(membersSQL).Each(driver.Strings(driver.Append(&members))))
 	return members, err
 }
 

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/dialect"
 	"github.com/onceward/onceward/internal/storage/driver"
 )
 
@@ -28,19 +29,37 @@ func renew(id, owner string, ttl time.Duration, r *Renewal) driver.Op {
 	})
 }
 
-// Renew extends a lease to ttl.
-func (t Table) Renew(ctx context.Context, id, owner string, ttl time.Duration) (r Renewal, err error) {
-	err = t.core.RunIndexed(ctx, renew(id, owner, ttl, &r))
+var leases = &storage.Leases[Renewal]{
+	Leases: dialect.Leases{
+		Table:     `{sagas}`,
+		Columns:   `id text, owner text, ttl bigint`,
+		Held:      `t.id = c.id AND t.owner = c.owner`,
+		Set:       `due_at = CASE WHEN t.due_at > {after c.ttl} THEN t.due_at ELSE {after c.ttl} END`,
+		Returning: `cancelled, version`,
+	},
+	Fields: func(r *Renewal) []any { return []any{&r.Cancelled, &r.Version} },
+}
+
+// Renew extends a lease to at least ttl, together with others. It returns
+// storage.ErrRowLocked if a transaction has the instance.
+func (t Table) Renew(ctx context.Context, id, owner string, ttl time.Duration) (Renewal, error) {
+	r, held, err := leases.Renew(ctx, t.core, id, owner, ttl.Microseconds())
+	r.Held = held
 	return r, err
 }
 
-// Hold is Renew in a transaction, which then has the instance until it ends or has
+// Extend sets a lease to ttl if owner still has it, and waits for its row.
+func (t Table) Extend(ctx context.Context, id, owner string, ttl time.Duration) error {
+	return t.core.RunIndexed(ctx, renew(id, owner, ttl, new(Renewal)))
+}
+
+// Hold is Extend in a transaction, which then has the instance until it ends or has
 // been silent for idle.
 func (t Table) Hold(id, owner string, ttl, idle time.Duration, r *Renewal) storage.Op {
 	return driver.Ops{t.core.Dialect.LimitIdle(idle), renew(id, owner, ttl, r)}
 }
 
-// Reload is Renew that reads the whole record, if owner still has it.
+// Reload is Extend that reads the whole record, if owner still has it.
 func (t Table) Reload(ctx context.Context, id, owner string, ttl time.Duration) (r Record, err error) {
 	err = t.core.RunIndexed(ctx, driver.SQL(reloadSQL, id, owner, ttl.Microseconds()).Each(r.scan))
 	return r, err
