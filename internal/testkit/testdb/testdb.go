@@ -101,6 +101,8 @@ type DB struct {
 	// Begin starts a transaction as a user would, unknown to the library. It is
 	// rolled back at the end of the test if it is still open.
 	Begin func(testing.TB) OwnTx
+
+	take func(context.Context) (giveBack func(), err error) // a connection of the pool
 }
 
 // New returns a migrated store.
@@ -176,10 +178,7 @@ func (db *DB) Reopen(t testing.TB, cfg store.Config) *DB {
 		cfg.Logger = slog.New(slog.NewTextHandler(t.Output(), nil))
 	}
 	out := &DB{Backend: db.Backend, Schema: db.Schema, URL: db.URL}
-	size := db.Backend.PoolSize
-	if size == 0 {
-		size = 8
-	}
+	size := db.Backend.size()
 
 	if db.Backend.Driver == "pgx" {
 		config := db.poolConfig(t)
@@ -187,6 +186,7 @@ func (db *DB) Reopen(t testing.TB, cfg store.Config) *DB {
 		pool, err := pgxpool.NewWithConfig(context.Background(), config)
 		require.NoError(t, err)
 		t.Cleanup(pool.Close)
+		out.take = takeFromPgx(pool)
 		native, err := pgxstore.New(pool, cfg)
 		require.NoError(t, err)
 		erase(t, out, native, func(ctx context.Context) (pgx.Tx, ender, error) {
@@ -199,6 +199,7 @@ func (db *DB) Reopen(t testing.TB, cfg store.Config) *DB {
 	pool, newStore := db.openSQL(t)
 	pool.SetMaxOpenConns(size)
 	pool.SetMaxIdleConns(size)
+	out.take = takeFromSQL(pool)
 	t.Cleanup(func() { require.NoError(t, pool.Close()) })
 	native, err := newStore(pool, cfg)
 	require.NoError(t, err)

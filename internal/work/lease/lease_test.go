@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/assert"
 
 	"github.com/onceward/onceward/internal/work/lease"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 func TestKeep(t *testing.T) {
@@ -37,6 +38,18 @@ func TestKeep(t *testing.T) {
 			time.Sleep(2 * ttl)
 			return true, nil
 		}},
+		{name: "an awaited renewal may outlast it", renew: func(ctx context.Context, call int) (bool, error) {
+			return await(ctx, call == 1, 3*ttl), nil
+		}},
+		{name: "an awaited renewal counts from when it began", renew: func(ctx context.Context, call int) (bool, error) {
+			return await(ctx, call < 30, 3*ttl), nil
+		}},
+		{name: "an awaited renewal can find another owner", lostBy: ttl/4 + 3*ttl, renew: func(ctx context.Context, _ int) (bool, error) {
+			return !await(ctx, true, 3*ttl), nil
+		}},
+		{name: "an awaited renewal that fails late ends it", lostBy: ttl/4 + 3*ttl, renew: func(ctx context.Context, _ int) (bool, error) {
+			return await(ctx, true, 3*ttl), errors.New("down")
+		}},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
@@ -56,4 +69,41 @@ func TestKeep(t *testing.T) {
 			})
 		})
 	}
+}
+
+// await is a renewal on a store with one writer, which waits for d if that is busy.
+func await(ctx context.Context, busy bool, d time.Duration) bool {
+	ctx, began := lease.Await(ctx)
+	if busy && !loop.Sleep(ctx, d) {
+		return false
+	}
+	began(time.Now())
+	return true
+}
+
+func TestALeaseIsNotValidWhileItsRenewalIsOverdue(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l := lease.Keep(t.Context(), time.Now(), time.Second, func(ctx context.Context) (bool, error) { return await(ctx, true, time.Hour), nil })
+		defer l.Stop()
+		assert.False(t, l.Overdue())
+		time.Sleep(time.Second)
+		assert.True(t, l.Overdue())
+		assert.False(t, l.Valid())
+	})
+}
+
+func TestLeasesAreRenewedAtTheSameInstantsAndNotAtOnce(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const ttl = 8 * time.Second
+		start := time.Now()
+		for range 20 {
+			time.Sleep(ttl / 19)
+			asked := time.Now()
+			defer lease.Keep(t.Context(), asked, ttl, func(context.Context) (bool, error) {
+				assert.Zero(t, time.Since(start)%(ttl/4))
+				assert.Greater(t, time.Since(asked), ttl/8)
+				return true, nil
+			}).Stop()
+		}
+	})
 }
