@@ -141,16 +141,16 @@ func TestRelay(t *testing.T) {
 		{name: "handlers that hold every connection past the lease still finish", test: func(t *testing.T, db *testdb.DB) {
 			db.Backend.PoolSize = 2
 			small := db.Reopen(t, quiet)
-			// Once, since the lease is renewed as soon as one handler lets go.
-			awaitExpiry := sync.OnceFunc(func() { db.AwaitInt(t, 0, `SELECT count(*) FROM {outbox_relays} WHERE expires_at > {now}`) })
+			const lease = 500 * time.Millisecond
+			outlastLease := sync.OnceFunc(func() { time.Sleep(lease + lease/4) })
 			got := newSink(func(ctx context.Context, _ onceward.Message) error {
 				return small.Store.InTx(ctx, func(context.Context, testdb.Tx) error {
-					awaitExpiry()
+					outlastLease()
 					return nil
 				})
 			})
 			enqueue(t, db, message("a", ""), message("b", ""))
-			startRelay(t, small, got, outbox.RelayConfig{LeaseTime: 500 * time.Millisecond})
+			startRelay(t, small, got, outbox.RelayConfig{LeaseTime: lease})
 			awaitEmpty(t, db)
 			assert.Subset(t, idsOf(got.await(t, 2)), []string{"a", "b"})
 		}},

@@ -116,3 +116,25 @@ func TestEndlessRenewalsLeaveTurnsForOtherWrites(t *testing.T) {
 		assert.False(t, other.mustPass())
 	})
 }
+
+func TestABusyProcessLeavesAGapAfterEachStint(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const write = stint/5 + time.Microsecond // so that no poll falls between two
+		path := filepath.Join(t.TempDir(), "db")
+		_, busy, _ := openFile(t, path, 2)
+		_, _, other := openFile(t, path, 2)
+		var writing sync.WaitGroup
+		defer writing.Wait()
+		writing.Go(func() {
+			for range 15 {
+				assert.NoError(t, busy.InTx(t.Context(), func(context.Context, *sql.Tx) error { time.Sleep(write); return nil }))
+			}
+		})
+		for range 2 {
+			time.Sleep(write / 2)
+			asked := time.Now()
+			require.NoError(t, other.Run(t.Context()))
+			assert.Less(t, time.Since(asked), stint+gap)
+		}
+	})
+}
