@@ -40,6 +40,7 @@ type Source[C any] interface {
 type Lane[C any] struct {
 	source      Source[C]
 	open, stale atomic.Bool
+	alarms      alarms
 
 	// slot is held to use, open or close the spare, and guards what follows.
 	slot           chan struct{}
@@ -77,19 +78,21 @@ func (l *Lane[C]) Retire() { l.stale.Store(true) }
 
 // race waits in the pool's queue. If it reports spare, the caller has the slot instead.
 func (l *Lane[C]) race(ctx context.Context) (pooled C, spare bool, err error) {
-	delay := patience
-	if l.open.Load() && l.source.Exhausted() {
-		delay = 0
-	}
 	waiting, stop := context.WithCancel(ctx)
 	defer stop()
 	taken := make(chan bool, 1)
-	rival := time.AfterFunc(delay, func() {
+	rival := func() {
 		taken <- l.take(waiting)
 		stop()
-	})
+	}
+	var later *alarm
+	if l.open.Load() && l.source.Exhausted() {
+		go rival()
+	} else {
+		later = l.alarms.start(rival)
+	}
 	pooled, err = l.source.Acquire(waiting)
-	if rival.Stop() {
+	if later != nil && l.alarms.stop(later) {
 		return pooled, false, err
 	}
 	overtaken := err != nil && waiting.Err() != nil && ctx.Err() == nil
