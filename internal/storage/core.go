@@ -18,6 +18,7 @@ import (
 	"github.com/onceward/onceward/internal/storage/dialect"
 	"github.com/onceward/onceward/internal/storage/driver"
 	"github.com/onceward/onceward/internal/work/blame"
+	"github.com/onceward/onceward/internal/work/fair"
 	"github.com/onceward/onceward/internal/work/probation"
 )
 
@@ -47,6 +48,9 @@ type Core struct {
 	serializable atomic.Pointer[bool] // the database's default, once it is known
 	wakes        wakes
 	jumps        sync.Map // the channels that Advance signals, as keys
+	renewers     sync.Map // each *Leases to its batcher
+	shares       fair.Gate
+	drops        drops
 }
 
 // New returns the storage behind a driver.
@@ -70,6 +74,7 @@ func (c *Core) probe(ctx context.Context) {
 	var readOnly bool
 	if c.Query(ctx, c.Dialect.ReadOnly(&readOnly)) == nil && readOnly {
 		c.Health.Failed()
+		c.foundReadOnly()
 	}
 }
 
