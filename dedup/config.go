@@ -25,9 +25,10 @@ type Config struct {
 	// arrives later may take effect again. The default is seven days.
 	Retention time.Duration
 
-	// Concurrency is the most calls to the handler at once. Once the consumer
-	// has seen two topics, neither may have them all. A transactional handler
-	// also waits for its group's share of the pool. The default is 16.
+	// Concurrency is the most calls to the handler at once. The default is
+	// 16, of which one topic may have 14. If it is set, one topic may have them
+	// all until the consumer has seen another. A transactional handler also waits
+	// for its group's share of the pool.
 	Concurrency int
 
 	// BatchSize is the most messages in one commit of a batch consumer. The

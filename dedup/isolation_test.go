@@ -15,29 +15,39 @@ import (
 
 func TestATopicLeavesASlotForTheGroupsOtherTopics(t *testing.T) {
 	t.Parallel()
-	db := testdb.New(t, testdb.SQLite)
-	entered, release := make(chan struct{}, 8), make(chan struct{})
-	c := sqlForm(t, db, db.URL, sqlForms["leased"]).consumer("g", func(_ context.Context, m onceward.Message) error {
-		if m.Topic == "slow" {
-			entered <- struct{}{}
-			<-release
-		}
-		return nil
-	}, dedup.Config{Concurrency: 4, Backoff: atOnce})
-	require.NoError(t, deliver(t.Context(), c, message("first")))
+	for name, tt := range map[string]struct{ concurrency, share int }{
+		"by default, from the start":                {0, 14},
+		"of a chosen number, once there are others": {4, 3},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			db := testdb.New(t, testdb.SQLite)
+			entered, release := make(chan struct{}, 20), make(chan struct{})
+			c := sqlForm(t, db, db.URL, sqlForms["leased"]).consumer("g", func(_ context.Context, m onceward.Message) error {
+				if m.Topic == "slow" {
+					entered <- struct{}{}
+					<-release
+				}
+				return nil
+			}, dedup.Config{Concurrency: tt.concurrency, Backoff: atOnce})
+			if tt.concurrency != 0 {
+				require.NoError(t, deliver(t.Context(), c, message("first")))
+			}
 
-	var slow []<-chan error
-	for i := range cap(entered) {
-		slow = append(slow, inBackground(func() error { return deliver(t.Context(), c, onceward.Message{ID: fmt.Sprint(i), Topic: "slow"}) }))
-	}
-	for range 3 {
-		testdb.Receive(t, entered)
-	}
-	require.NoError(t, deliver(t.Context(), c, message("second")))
-	require.Empty(t, entered)
-	close(release)
-	for _, done := range slow {
-		require.NoError(t, testdb.Receive(t, done))
+			var slow []<-chan error
+			for i := range cap(entered) {
+				slow = append(slow, inBackground(func() error { return deliver(t.Context(), c, onceward.Message{ID: fmt.Sprint(i), Topic: "slow"}) }))
+			}
+			for range tt.share {
+				testdb.Receive(t, entered)
+			}
+			require.NoError(t, deliver(t.Context(), c, message("second")))
+			require.Empty(t, entered)
+			close(release)
+			for _, done := range slow {
+				require.NoError(t, testdb.Receive(t, done))
+			}
+		})
 	}
 }
 
@@ -62,7 +72,6 @@ func TestAReplayThatIgnoresItsContextHoldsBackNoOther(t *testing.T) {
 	}
 
 	entered, release := make(chan string, 64), make(chan struct{})
-	defer close(release)
 	stop := testdb.Start(t, f.consumer("g", func(_ context.Context, m onceward.Message) error {
 		if entered <- m.ID; m.ID == "deaf" {
 			<-release
@@ -74,4 +83,6 @@ func TestAReplayThatIgnoresItsContextHoldsBackNoOther(t *testing.T) {
 		require.Equal(t, id, testdb.Receive(t, entered))
 	}
 	stop()
+	close(release)
+	f.await(t, "g", 2, onceward.OutcomeDone)
 }

@@ -69,8 +69,10 @@ func (e *execution[S, Tx]) advance() bool {
 	}
 
 	ctx, end := e.observe()
+	ctx = e.trial.Context(ctx)
+	e.court.Turns.Yield(ctx)
 	began := time.Now()
-	a, committed := e.try(e.trial.Context(ctx))
+	a, committed := e.try(ctx)
 	defer e.endTrial()
 	a.took = time.Since(began)
 

@@ -100,7 +100,8 @@ func defineProcess[S, Tx any](p *Process[S], db *storage.DB[Tx], routes []Route[
 	if err != nil {
 		return err
 	}
-	return p.scheduler.define(p.kind, &kind{claim: p.claim, timeouts: true, maintain: p.consumer.Run})
+	// A time-out's lease is not renewed, so it should not wait for the consumer.
+	return p.scheduler.define(p.kind, &kind{claim: p.claim, limit: p.consumer.Concurrency(), timeouts: true, maintain: p.consumer.Run})
 }
 
 func (p *Process[S]) add(r Route[S]) error {

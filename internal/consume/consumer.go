@@ -84,17 +84,22 @@ func newConsumer(store *dedupdb.Store, group string, hasHandler bool, cfg Config
 	if !hasHandler {
 		return nil, check.Invalid("the handler is nil")
 	}
+	// A number that the user chose is for one topic to use in full, until there is another.
+	chosen := cfg.Concurrency != 0
 	if err := cmp.Or(check.Name("group", group, limits.NameBytes), cfg.validate()); err != nil {
 		return nil, err
 	}
 	c := &Consumer{
 		Hooks: h, group: group, cfg: cfg, limits: limits, backend: backend,
 		policy: blame.Policy{MaxAttempts: cfg.MaxAttempts, Backoff: cfg.Backoff},
-		slots:  fair.Gate{Trusting: true}, share: "group:" + group, court: backend.Court(group),
+		slots:  fair.Gate{Trusting: chosen}, share: "group:" + group, court: backend.Court(group),
 	}
 	c.slots.Resize(cfg.Concurrency)
 	return c, nil
 }
+
+// Concurrency is the most messages that c handles at once.
+func (c *Consumer) Concurrency() int { return c.cfg.Concurrency }
 
 // delivery is one call to apply a message.
 type delivery struct {

@@ -25,6 +25,9 @@ func NewLeased(store *dedupdb.Store, group string, handle onceward.Handler, cfg 
 	return c, nil
 }
 
+// mostSettles is about a minute's worth.
+const mostSettles = 12
+
 type leased struct {
 	*Consumer
 	handle onceward.Handler
@@ -54,6 +57,10 @@ func (l *leased) try(ctx context.Context, d *delivery) result {
 	}
 	r, s := l.run(trial.Context(ctx), d, held, claim.Spent)
 	kept, err := l.settle(ctx, mark, s)
+	// A store that still honours the lease is not down, but has a long write to finish.
+	for round := 1; s.State == dedupdb.Done && blame.IsTimeout(err) && held.Context().Err() == nil && round < mostSettles; round++ {
+		kept, err = l.settle(ctx, mark, s)
+	}
 	trial.End(ctx)
 	return l.recorded(r, kept, err)
 }

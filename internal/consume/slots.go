@@ -21,6 +21,7 @@ func (d *delivery) patience(ctx context.Context) time.Duration {
 
 // inSlot calls fn as one of at most Concurrency, or puts the delivery off.
 func (c *Consumer) inSlot(ctx context.Context, d *delivery, fn func(context.Context, *delivery) result) result {
+	c.court.Turns.Yield(ctx)
 	if err := ctx.Err(); err != nil {
 		return c.putOff(err)
 	}

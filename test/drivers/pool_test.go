@@ -159,7 +159,7 @@ func keepsLeases(t *testing.T, db *testdb.DB, ttl time.Duration, steps bool) boo
 	if steps {
 		h.startWrites(db, writes)
 		testdb.Receive(t, h.running)
-		waiting -= db.Backend.PoolSize
+		waiting -= max(db.Backend.PoolSize-1, 1) // their share
 	} else {
 		free = db.Occupy(t)
 		h.startWrites(outside, writes)

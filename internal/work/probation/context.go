@@ -21,8 +21,8 @@ func Take(ctx context.Context) (context.Context, bool) {
 
 // Context returns the context for the try. A trial that begins inside it shares its turn.
 func (t *Trial) Context(ctx context.Context) context.Context {
-	if t == nil || t.turns == nil {
+	if t == nil || t.endTurn == nil {
 		return ctx
 	}
-	return context.WithValue(ctx, turnKey{}, t.turns)
+	return context.WithValue(ctx, turnKey{}, t.Turns)
 }

@@ -12,17 +12,11 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/work/fair"
 	"github.com/onceward/onceward/internal/work/loop"
 )
 
 // ErrGuilty is the failure of work that is not to be tried again.
 var ErrGuilty = onceward.Permanent(errors.New("its process died during each of its last 4 tries, so it may be the cause"))
-
-// turns is how long a suspect with 1, 2 and 3 crashes keeps the others waiting. The
-// first is short, since work that hangs is a suspect after every crash. The second
-// outlasts a try, so that an innocent one ends before it can be blamed again.
-var turns = [...]time.Duration{time.Second, 35 * time.Second, 5 * time.Minute}
 
 // Retention is how long a store keeps a note that nobody clears.
 const Retention = 7 * 24 * time.Hour
@@ -37,10 +31,6 @@ type Notes interface {
 	Clear(ctx context.Context, id string) error
 }
 
-// Turns is shared by all the parts on one store, since a crash ends them all. The
-// zero Turns is ready.
-type Turns struct{ gate fair.Gate }
-
 // Court puts one part's suspects on trial.
 type Court struct {
 	Turns *Turns
@@ -52,50 +42,56 @@ type Trial struct {
 	// Verdict is ErrGuilty if the work must not run, and is to be set aside instead.
 	Verdict error
 
-	notes   Notes
-	id      string
-	turns   *Turns // if it has a turn
-	endTurn func()
+	Court
+	suspect
+	endTurn func() // set if it has a turn
+	fresh   bool
 }
 
 // Begin returns once the suspect may run, or has been found guilty. The classes of
 // work share the turns fairly. An error is no fault of the work's.
 func (c Court) Begin(ctx context.Context, class, id string) (*Trial, error) {
-	t := &Trial{notes: c.Notes, id: id, endTurn: func() {}}
+	t := &Trial{Court: c, suspect: suspect{class, id}}
+	// A second copy would take the first one's note for a crash.
+	if _, live := c.Turns.live.LoadOrStore(t.suspect, nil); live {
+		return nil, errOnTrial
+	}
 	crashes, err := t.note(ctx, 1)
 	switch {
 	case err != nil:
-		return nil, err
 	case crashes == 0:
-		return t, nil
-	case crashes > len(turns):
+		c.Turns.Yield(ctx)
+		c.Turns.fresh.Add(1)
+		t.fresh = true
+	case crashes > len(turnTimes):
+		// Its note outlasts the write that sets it aside, and a copy finds the same.
+		c.Turns.live.Delete(t.suspect)
 		t.Verdict = ErrGuilty
-		return t, nil
-	}
-
-	leave := func() {}
-	if t.turns = c.Turns; ctx.Value(turnKey{}) != c.Turns {
-		c.Turns.gate.Resize(1)
-		if leave, err = c.Turns.gate.Enter(ctx, class); err != nil {
-			return nil, err
+	default:
+		if t.endTurn, err = c.Turns.take(ctx, class, crashes); err == nil {
+			_, err = t.note(ctx, crashes+1)
 		}
 	}
-	if _, err := t.note(ctx, crashes+1); err != nil {
-		leave()
+	if err != nil {
+		t.release()
 		return nil, err
 	}
-	timer := time.AfterFunc(turns[crashes-1], leave)
-	t.endTurn = func() {
-		timer.Stop()
-		leave()
-	}
 	return t, nil
+}
+
+func (t *Trial) release() {
+	if t.fresh {
+		t.Turns.fresh.Add(-1)
+	}
+	if t.Turns.live.Delete(t.suspect); t.endTurn != nil {
+		t.endTurn()
+	}
 }
 
 func (t *Trial) note(ctx context.Context, n int) (int, error) {
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
-	return t.notes.Note(ctx, t.id, n)
+	return t.Notes.Note(ctx, t.id, n)
 }
 
 // End follows the try, however it ended, or the write that set guilty work aside.
@@ -105,9 +101,9 @@ func (t *Trial) End(ctx context.Context) {
 		return
 	}
 	// The next suspect may kill the process at once, so the note goes first.
-	defer t.endTurn()
+	defer t.release()
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
 	defer cancel()
-	for t.notes.Clear(ctx, t.id) != nil && loop.Sleep(ctx, 250*time.Millisecond) {
+	for t.Notes.Clear(ctx, t.id) != nil && loop.Sleep(ctx, 250*time.Millisecond) {
 	}
 }
