@@ -55,7 +55,8 @@ func (d *dispatcher) stayAway(ctx context.Context) error {
 	c := &d.cutOff
 	c.absence = min(max(2*c.absence, shortestAbsence), longestAbsence)
 	d.core.Log.WarnContext(ctx, "outbox: this relay cannot reach the destination, and leaves its share to the others", "for", c.absence)
-	d.membership.leave(ctx)
+	for !d.membership.leave(ctx) && loop.Sleep(ctx, retryDelay(3)) { // or its share would have no relay
+	}
 
 	shared := true
 	for back := time.Now().Add(c.absence); time.Now().Before(back); {

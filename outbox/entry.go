@@ -23,7 +23,7 @@ type entry struct {
 	trial *probation.Trial
 }
 
-func (e *entry) load() load { return load{1, e.Size} }
+func (e *entry) load() load { return rowLoad(e.Size) }
 
 func (e *entry) metOutage() bool { return e.verdict.Cause == blame.Outage }
 

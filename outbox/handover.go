@@ -33,7 +33,7 @@ func (d *dispatcher) take(ctx context.Context) error {
 	d.forget(d.pool.revoke(share))
 	d.fresh.SetSole(false)
 	d.held.SetSole(false)
-	if slow := d.pool.setAside(share, time.Now()); len(slow) > 0 {
+	if slow := d.pool.setAside(share, d.cfg.PublishTimeout); len(slow) > 0 {
 		d.unsettled = append(d.unsettled, slow...)
 		if err := d.settle(ctx); err != nil {
 			return err
@@ -70,21 +70,34 @@ var errInFlight = errors.New("a call to the publisher was still running when its
 
 // setAside lets slow calls outside these shards go on without their shards. For each
 // it returns a stand-in to settle, which holds the message and its key until the
-// call's time is up. The call's own outcome then comes as a late one.
-func (p *pool) setAside(shards int64, now time.Time) (standIns []*entry) {
+// call's time is up, or for most. The call's own outcome then comes as a late one.
+func (p *pool) setAside(shards int64, most time.Duration) (standIns []*entry) {
+	now := time.Now()
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for w := range p.workers {
 		if e := w.entry; e != nil && !w.aside && shards>>e.Shard&1 == 0 && now.Sub(w.began) >= handoverPatience {
 			standIn := &entry{Row: e.Row, from: 1}
 			if standIn.putOff(errInFlight); !w.deadline.IsZero() {
-				standIn.verdict.Delay = max(w.deadline.Sub(now), 0) + lateMargin
+				standIn.verdict.Delay = min(max(w.deadline.Sub(now), 0), most) + lateMargin
 			}
 			w.aside, standIns = true, append(standIns, standIn)
 			p.queues.remove(w.queue)
 		}
 	}
 	return standIns
+}
+
+// allAside reports whether every call in flight has been set aside.
+func (p *pool) allAside() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for w := range p.workers {
+		if w.entry != nil && !w.aside {
+			return false
+		}
+	}
+	return true
 }
 
 // reportOverdue names the calls that have ignored the end of their context, once each.
@@ -102,7 +115,8 @@ func (p *pool) reportOverdue(abandoned bool) {
 	}
 }
 
-// drain waits for the calls in flight, records them and gives up the membership.
+// drain waits for the calls in flight, records them and gives up the membership. If
+// other relays wait for its shards, it sets slow calls aside and gives that up first.
 func (d *dispatcher) drain(ctx context.Context) {
 	defer d.pool.cancel()
 	d.fresh.SetSole(false)
@@ -119,18 +133,29 @@ func (d *dispatcher) drain(ctx context.Context) {
 	tick := time.NewTicker(handoverInterval)
 	defer tick.Stop()
 	var err error
+	left := false
 	for waiting := true; waiting; {
 		select {
 		case <-idle:
 			waiting = false
 		case <-tick.C:
 		}
+		handing := !left && d.membership.size.Load() > 1 && d.pool.ctx.Err() == nil
+		if handing {
+			d.forget(d.pool.revoke(0))
+			d.unsettled = append(d.unsettled, d.pool.setAside(0, d.cfg.ShutdownTimeout)...)
+			handing = d.pool.allAside()
+		}
 		try, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
-		err = d.settle(try)
+		if err = d.settle(try); err == nil && handing {
+			left = d.membership.leave(ctx)
+		}
 		cancel()
 	}
 	if err != nil {
 		d.core.Log.WarnContext(ctx, "outbox: some deliveries were not recorded, and will be repeated", "count", len(d.unsettled)+len(d.late), "error", err)
 	}
-	d.membership.leave(ctx)
+	if !left {
+		d.membership.leave(ctx)
+	}
 }

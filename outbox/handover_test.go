@@ -61,6 +61,33 @@ func TestAHalfBrokenRelay(t *testing.T) {
 			assert.Equal(t, firstByKey(sent), firstByKey(got.await(t, len(sent))))
 			assert.Len(t, got.await(t, 0), len(sent))
 		}},
+		{name: "hands over as it stops, without waiting for a call that hangs", test: func(t *testing.T, db *testdb.DB) {
+			slow, cfg := newStall(), untimed
+			cfg.ShutdownTimeout = time.Hour
+			got := newSink(slow.decide)
+			sent := spread("m", 64, 64)
+			sent[0].Topic, sent[1].Topic = "slow", "slow"
+			enqueue(t, db, sent[:2]...)
+			db.Exec(t, `UPDATE {outbox} SET key = '', shard = seq`) // one stays with the first relay
+			sent = sent[2:]
+			relay, err := outbox.NewRelay(db.Store, got, cfg)
+			require.NoError(t, err)
+			ctx, stop := context.WithCancel(t.Context())
+			defer stop()
+			stopped := make(chan error, 1)
+			go func() { stopped <- relay.Run(ctx) }()
+			slow.await(t, 2)
+			startRelay(t, db.Reopen(t, quiet), got, untimed)
+			db.AwaitInt(t, 2, `SELECT count(*) FROM {outbox_relays} WHERE shards <> 0`)
+
+			stop()
+			enqueue(t, db, sent...)
+			db.AwaitInt(t, 1, `SELECT count(*) FROM {outbox_relays} WHERE shards = -1`)
+			got.await(t, len(sent))
+			close(slow.opened)
+			require.NoError(t, testdb.Receive(t, stopped))
+			assert.EqualValues(t, 2, slow.calls.Load())
+		}},
 		{name: "leaves its share to one that can reach the destination, and returns when that stops", test: func(t *testing.T, db *testdb.DB) {
 			var reconnected atomic.Bool
 			got := newSink(nil)

@@ -14,9 +14,10 @@ type heldReader struct {
 	outage bool
 	at     time.Time // when a row is due
 
-	// Rows are read as they fell due, so one topic's backlog could delay the rest. A
-	// topic that fills a page is therefore skipped until the others have been read.
-	skip []string
+	// Rows are read as they fell due, so one topic's backlog could delay the rest. The
+	// topics of a full page are therefore skipped until the others have been read.
+	skip     []string
+	skipTook time.Duration
 
 	// Reading past a topic is slow. These are when skip may be used again, and when
 	// to look for other topics' rows while one is out of room.
@@ -24,26 +25,26 @@ type heldReader struct {
 }
 
 // afterRest returns when a read that took so long may be repeated.
-func afterRest(began time.Time) time.Time {
-	return time.Now().Add(max(busyProbeInterval, 4*time.Since(began)))
+func afterRest(took time.Duration) time.Time {
+	return time.Now().Add(max(busyProbeInterval, 4*took))
 }
 
 // readRetries acts on the held rows that are due, apart from those that met an outage.
 func (d *dispatcher) readRetries(ctx context.Context, room load) error {
-	_, more, err := d.readHeld(ctx, &d.retries, room, nil)
+	more, err := d.readHeld(ctx, &d.retries, room, nil)
 	if err == nil && !more {
 		d.retries.at = time.Time{}
 	}
 	return err
 }
 
-// readOutages tries one batch of the messages that found their destination
-// down, and then rests until one gets through. So an outage costs each message
-// one try and the relay one batch a second, however long the backlog, and
-// whatever else can be delivered is not kept waiting.
+// readOutages tries one batch of the messages that found their destination down, and
+// a few of each other topic's, and then rests until one gets through. So an outage
+// costs each message one try and the relay one batch a second, however long the
+// backlog, and whatever else can be delivered is not kept waiting.
 func (d *dispatcher) readOutages(ctx context.Context, room load) error {
-	found, more, err := d.readHeld(ctx, &d.outages, room, nil)
-	if err == nil && (found || !more) {
+	_, err := d.readHeld(ctx, &d.outages, room, nil)
+	if err == nil && len(d.outages.skip) == 0 {
 		d.outages.at, d.outageRest = time.Time{}, time.Now().Add(d.outagePause())
 	}
 	return err
@@ -80,26 +81,28 @@ func (d *dispatcher) readOthersHeld(ctx context.Context) error {
 				room = load{min(room.rows, own.rows), min(room.bytes, own.bytes)}
 			}
 		}
-		var found, more bool
+		more := false
 		if room != (load{}) {
 			var err error
-			if found, more, err = d.readHeld(ctx, r, room, full); err != nil {
+			if more, err = d.readHeld(ctx, r, room, full); err != nil {
 				return err
 			}
 		}
 		switch {
-		case r.outage && found:
-			r.othersAt = time.Now().Add(d.outagePause())
+		case r.outage && len(r.skip) == 0:
+			r.othersAt = latest(afterRest(time.Since(began)), time.Now().Add(d.outagePause()))
 		case !more:
-			r.othersAt = afterRest(began)
+			r.othersAt = afterRest(time.Since(began))
 		}
 	}
 	return nil
 }
 
-// readHeld acts on due rows outside the full topics. It reports whether it found any,
-// and whether more may be waiting.
-func (d *dispatcher) readHeld(ctx context.Context, r *heldReader, room load, full []string) (found, more bool, err error) {
+// readHeld acts on due rows outside the full topics. It reports whether more may be waiting.
+func (d *dispatcher) readHeld(ctx context.Context, r *heldReader, room load, full []string) (more bool, err error) {
+	if r.outage && len(r.skip) > 0 {
+		room.rows = min(room.rows, 64) // enough to learn whether a topic is back
+	}
 	var entries []*entry
 	began := time.Now()
 	page := outboxdb.Page{Shards: d.reading, Rows: room.rows, Bytes: room.bytes, Skip: d.window.seqs(true, 0)}
@@ -107,7 +110,7 @@ func (d *dispatcher) readHeld(ctx context.Context, r *heldReader, room load, ful
 		entries = append(entries, &entry{Row: *row, outage: r.outage})
 	})
 	if err != nil {
-		return false, false, err
+		return false, err
 	}
 	skipped := r.rotate(entries, all, began)
 
@@ -130,28 +133,30 @@ func (d *dispatcher) readHeld(ctx context.Context, r *heldReader, room load, ful
 
 	promoted, err := d.promote(ctx, delayed)
 	// Rows that are being cancelled stay due, and must not make this spin.
-	if found = promoted > 0 || len(entries) > len(delayed); found {
+	moved := promoted > 0 || len(entries) > len(delayed)
+	if moved {
 		d.probeAt = time.Now()
 	}
-	return found, found && !all || skipped, err
+	return moved && !all || skipped, err
 }
 
 // rotate updates r.skip after a read, and reports whether topics were skipped that
 // are now to be read again.
 func (r *heldReader) rotate(page []*entry, all bool, began time.Time) bool {
-	const mostSkipped = 64
+	const mostSkipped = 4096
+	if len(r.skip) > 0 {
+		r.skipTook += time.Since(began)
+	}
 	switch {
-	case len(r.skip) > 0 && (all || len(r.skip) == mostSkipped):
-		r.skip, r.skipAt = nil, afterRest(began)
+	case len(r.skip) > 0 && (all || len(r.skip) >= mostSkipped):
+		r.skip, r.skipAt, r.skipTook = nil, afterRest(r.skipTook), 0
 		return true
 	case !all && began.After(r.skipAt):
-		counts, commonest := map[string]int{}, ""
 		for _, e := range page {
-			if counts[e.Message.Topic]++; counts[e.Message.Topic] > counts[commonest] {
-				commonest = e.Message.Topic
-			}
+			r.skip = append(r.skip, e.Message.Topic)
 		}
-		r.skip = append(r.skip, commonest)
+		slices.Sort(r.skip)
+		r.skip = slices.Compact(r.skip)
 	}
 	return false
 }

@@ -92,6 +92,14 @@ func TestATopicHoldsBackOnlyItself(t *testing.T) {
 			startRelay(t, db, got, untimed)
 			got.await(t, 1)
 		}},
+		{name: "when one of its messages is larger than the window", on: onPgx, test: func(t *testing.T, db *testdb.DB) {
+			got := newSink(newStall().decide)
+			flood(t, db, "slow", "k", 1)
+			db.Exec(t, `UPDATE {outbox} SET payload = convert_to(repeat('x', 33 << 20), 'UTF8')`)
+			enqueue(t, db, about("healthy", "a", "a"))
+			startRelay(t, db, got, untimed)
+			got.await(t, 1)
+		}},
 		{name: "when another topic's messages wait behind its own", on: onPgx, test: func(t *testing.T, db *testdb.DB) {
 			got := newSink(newStall().decide)
 			flood(t, db, "slow", "k", 400)
@@ -151,7 +159,7 @@ func TestATopicHoldsBackOnlyItself(t *testing.T) {
 			}))
 			assert.Equal(t, []string{"first", "second", "third"}, firstByKey(got.await(t, 15))["a"])
 		}},
-		{name: "when it is down, with a backlog of retries ahead of another's", on: onPgx, test: func(t *testing.T, db *testdb.DB) {
+		{name: "when twenty are down, with a backlog of retries ahead of another's", on: onPgx, test: func(t *testing.T, db *testdb.DB) {
 			const backlog = 30_000
 			var tried atomic.Int32
 			got := newSink(func(_ context.Context, m onceward.Message) error {
@@ -162,12 +170,20 @@ func TestATopicHoldsBackOnlyItself(t *testing.T) {
 				return onceward.Unavailable(errRejected)
 			})
 			flood(t, db, "down", "k", backlog)
+			db.Exec(t, `UPDATE {outbox} SET topic = 'down' || seq / 1500`)
 			flood(t, db, "healthy", "a", 1)
 			db.Exec(t, `WITH gone AS (DELETE FROM {outbox} RETURNING *) INSERT INTO {outbox_held}
 				SELECT *, 'retrying', true, true, 0, '', created_at, created_at FROM gone`)
 			startRelay(t, db, got, untimed)
 			got.await(t, 1)
 			assert.Less(t, int(tried.Load()), backlog/2)
+		}},
+		{name: "but has both of two workers, so that one key cannot stop it", on: onPgx, test: func(t *testing.T, db *testdb.DB) {
+			slow, cfg := newStall(), untimed
+			cfg.Concurrency = 2
+			flood(t, db, "slow", "k", 2)
+			startRelay(t, db, newSink(slow.decide), cfg)
+			slow.await(t, 2)
 		}},
 		{name: "at a cap of its own", test: func(t *testing.T, db *testdb.DB) {
 			slow := newStall()

@@ -28,6 +28,10 @@ type lookahead struct {
 	frontAt time.Time
 	pace    pacer
 
+	// While a transaction that has enqueued stays open, each scan covers all the rows
+	// since. frontRest keeps that from taking all of the relay's time.
+	frontRest time.Time
+
 	rear     *scout
 	rearAt   time.Time // when the next may set out
 	rearTook time.Duration
@@ -46,9 +50,16 @@ func (a *lookahead) dueAt(heaviest string) time.Time {
 	case a.front == nil:
 		return latest(a.frontAt, a.startAt())
 	case a.wantsRear(heaviest):
-		return earliest(a.frontAt, a.rearAt)
+		return earliest(a.frontDue(), a.rearAt)
 	}
-	return a.frontAt
+	return a.frontDue()
+}
+
+func (a *lookahead) frontDue() time.Time {
+	if a.frontAt.IsZero() {
+		return a.frontAt
+	}
+	return latest(a.frontAt, a.frontRest)
 }
 
 func (a *lookahead) startAt() time.Time {
@@ -94,7 +105,8 @@ func (d *dispatcher) lookAhead(ctx context.Context) (err error) {
 		}
 		a.front, a.frontAt, a.rearAt, a.owed = &scout{floor: d.cursor.Floor()}, now, now, false
 	}
-	if due(a.frontAt, now) {
+	if due(a.frontDue(), now) {
+		began := time.Now()
 		found, all, err := d.scan(ctx, a.front)
 		if err != nil {
 			return err
@@ -102,6 +114,9 @@ func (d *dispatcher) lookAhead(ctx context.Context) (err error) {
 		if a.frontAt = a.pace.polled(found, d.cfg.PollInterval); !all {
 			a.frontAt, a.rearAt = now, latest(a.rearAt, time.Now().Add(stillPatience))
 			return nil
+		}
+		if a.front.scanned > scanRows {
+			a.frontRest = time.Now().Add(2 * time.Since(began))
 		}
 	}
 	if a.rear == nil && a.wantsRear(heaviest) && due(a.rearAt, now) {

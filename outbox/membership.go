@@ -121,15 +121,18 @@ func (m *membership) take(ctx context.Context, want int64) (outboxdb.Taken, erro
 	return m.relay.table.TakeShards(ctx, m.owner, want, m.turn)
 }
 
-func (m *membership) leave(ctx context.Context) {
+// leave reports whether this relay's row is known to be gone.
+func (m *membership) leave(ctx context.Context) bool {
 	m.lease.Load().Stop()
-	m.remove(ctx)
+	return m.remove(ctx)
 }
 
-func (m *membership) remove(ctx context.Context) {
+func (m *membership) remove(ctx context.Context) bool {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 	defer cancel()
-	if err := m.relay.table.Leave(ctx, m.owner); err != nil {
+	err := m.relay.table.Leave(ctx, m.owner)
+	if err != nil {
 		m.relay.core.Log.DebugContext(ctx, "outbox: the relay's lease is left to expire", "error", err)
 	}
+	return err == nil
 }

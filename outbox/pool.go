@@ -110,7 +110,9 @@ func (p *pool) next(w *worker) context.Context {
 		p.starting = false
 	} else {
 		p.queues.end(w.topic, w.queue, w.entry)
-		p.finish(w, now)
+		if p.finish(w, now); w.suspect {
+			p.suspects.tried(w.began, now)
+		}
 	}
 	if *w = (worker{began: now}); p.open.Err() == nil && p.allowed() {
 		w.queue, w.entry = p.queues.begin()

@@ -114,7 +114,8 @@ func (s *queues) due() int {
 		return -1
 	}
 	return slices.IndexFunc(s.turns, func(t *topic) bool {
-		return (t.limit == 0 || t.running < t.limit) && fair.Room(s.cfg.Concurrency, s.running, t.running) > 0
+		// Of two workers, a topic with one could be stopped by a single key.
+		return (t.limit == 0 || t.running < t.limit) && (s.cfg.Concurrency <= 2 || fair.Room(s.cfg.Concurrency, s.running, t.running) > 0)
 	})
 }
 

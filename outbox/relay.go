@@ -29,7 +29,7 @@ type RelayConfig struct {
 
 	// Concurrency is the most calls to the publisher in flight, each for a
 	// different key. One topic may have all but an eighth of them, and never all
-	// of two or more, so that one which hangs leaves room. The default is 512.
+	// of three or more, so that one which hangs leaves room. The default is 512.
 	Concurrency int
 
 	// TopicConcurrency is the most calls in flight for each topic that it names,
@@ -149,6 +149,7 @@ func (r *Relay) publish(ctx context.Context, e *entry, refusal error) {
 	if e.err = cmp.Or(refusal, onceward.Permanent(e.Damage)); e.err != nil {
 		return
 	}
+	r.core.Turns.Yield(ctx)
 	e.err = errExited
 	e.err = safe.Call(func() error { return r.publisher.Publish(ctx, m) })
 }

@@ -16,9 +16,10 @@ const scanRows = 16384
 // key, whatever its topic, and that is what keeps a key's order. It never goes back:
 // what it has passed over is left to the cursor, or to a later scout.
 type scout struct {
-	floor  int64
-	passed keyFilter
-	taken  int
+	floor   int64
+	passed  keyFilter
+	taken   int
+	scanned int // in its last round
 
 	// topic is that of the rows passed over, and mixed says that they have several.
 	topic string
@@ -37,10 +38,11 @@ func (s *scout) pass(topic, key string) {
 // error s must be dropped.
 func (d *dispatcher) scan(ctx context.Context, s *scout) (found, all bool, err error) {
 	var seqs []int64
+	s.scanned = 0
 	loads, free := d.pool.loads(), d.window.free()
 	inFront := map[string]string{} // for each key taken, the topic that answers for it
 	s.floor, all, err = d.table.Scan(ctx, &d.cursor, d.reading, s.floor, scanRows, func(r *outboxdb.Stub) {
-		if d.window.fresh[r.Seq] != nil {
+		if s.scanned++; d.window.fresh[r.Seq] != nil {
 			return
 		}
 		payer := r.Topic
@@ -53,7 +55,7 @@ func (d *dispatcher) scan(ctx context.Context, s *scout) (found, all bool, err e
 			s.pass(r.Topic, r.Key)
 			return
 		}
-		l := load{1, r.Size}
+		l := rowLoad(r.Size)
 		seqs, loads[payer], free, inFront[r.Key] = append(seqs, r.Seq), loads[payer].plus(l), free.minus(l), payer
 	})
 	if err != nil || len(seqs) == 0 {

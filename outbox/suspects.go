@@ -10,6 +10,10 @@ import (
 // tried as suspects. They are the first that their new relay reads.
 const suspicion = 10 * time.Second
 
+// A suspect's call that takes slowCall extends that time, since the messages that wait
+// for it have had no chance. Beside such a call, a note costs little.
+const slowCall = 500 * time.Millisecond
+
 // suspects is the messages that may have killed a relay's process.
 type suspects struct {
 	noted map[string]bool // by id
@@ -21,6 +25,13 @@ type suspects struct {
 
 func (s *suspects) include(e *entry, now time.Time) bool {
 	return s.noted[e.Message.ID] || s.shards>>e.Shard&1 == 1 && now.Before(s.until) && !e.Message.CreatedAt.After(s.crash)
+}
+
+// tried notes that a suspect's try has ended.
+func (s *suspects) tried(began, now time.Time) {
+	if now.Sub(began) >= slowCall {
+		s.until = latest(s.until, now.Add(suspicion/2))
+	}
 }
 
 // findSuspects tells the other relays of a crash that this one has found, and learns

@@ -12,6 +12,9 @@ const (
 // load is an amount of memory.
 type load struct{ rows, bytes int }
 
+// rowLoad counts no row as more than a topic may have, or one could leave no room for others.
+func rowLoad(size int) load { return load{1, min(size, windowBytes)} }
+
 func (l load) plus(m load) load  { return load{l.rows + m.rows, l.bytes + m.bytes} }
 func (l load) minus(m load) load { return load{l.rows - m.rows, l.bytes - m.bytes} }
 
