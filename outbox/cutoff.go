@@ -64,7 +64,7 @@ func (d *dispatcher) stayAway(ctx context.Context) error {
 			return nil
 		}
 		try, cancel := context.WithTimeout(ctx, statementTimeout)
-		_ = d.settle(try) // calls that were set aside; it is tried again
+		_, _ = d.settle(try), d.keepAside(try) // for calls that were set aside; both are tried again
 		others, err := d.table.Members(try)
 		if held, unread := d.table.IsHeld(try, c.sample); unread == nil && !held {
 			shared = false

@@ -52,7 +52,7 @@ type dispatcher struct {
 	cutOff   cutOff
 
 	// When each job is next due. The zero time is never.
-	takeAt, probeAt, readAt, sweepAt, unblockAt, overdueAt time.Time
+	takeAt, probeAt, readAt, sweepAt, unblockAt, overdueAt, asideAt time.Time
 
 	outageRest, outageLogged time.Time
 
@@ -143,6 +143,9 @@ func (d *dispatcher) step(ctx context.Context) error {
 		if err := d.settle(ctx); err != nil {
 			return err
 		}
+	}
+	if err := d.keepAside(ctx); err != nil {
+		return err
 	}
 	if d.considerLeaving(now); due(d.takeAt, now) {
 		if err := d.take(ctx); err != nil {

@@ -1,8 +1,8 @@
 package outbox
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"time"
 
 	"github.com/onceward/onceward/internal/base/hooks"
@@ -16,9 +16,6 @@ const (
 
 	// handoverPatience is how long a call may keep its shard from another relay.
 	handoverPatience = 300 * time.Millisecond
-
-	// lateMargin is how long after a call's deadline its outcome may take to be recorded.
-	lateMargin = 5 * time.Second
 )
 
 // take moves this relay's shards towards its share. It keeps a shard until the calls
@@ -33,7 +30,7 @@ func (d *dispatcher) take(ctx context.Context) error {
 	d.forget(d.pool.revoke(share))
 	d.fresh.SetSole(false)
 	d.held.SetSole(false)
-	if slow := d.pool.setAside(share, d.cfg.PublishTimeout); len(slow) > 0 {
+	if slow := d.pool.setAside(share); len(slow) > 0 {
 		d.unsettled = append(d.unsettled, slow...)
 		if err := d.settle(ctx); err != nil {
 			return err
@@ -64,40 +61,6 @@ func (d *dispatcher) take(ctx context.Context) error {
 		return errCutOff
 	}
 	return nil
-}
-
-var errInFlight = errors.New("a call to the publisher was still running when its relay handed over")
-
-// setAside lets slow calls outside these shards go on without their shards. For each
-// it returns a stand-in to settle, which holds the message and its key until the
-// call's time is up, or for most. The call's own outcome then comes as a late one.
-func (p *pool) setAside(shards int64, most time.Duration) (standIns []*entry) {
-	now := time.Now()
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for w := range p.workers {
-		if e := w.entry; e != nil && !w.aside && shards>>e.Shard&1 == 0 && now.Sub(w.began) >= handoverPatience {
-			standIn := &entry{Row: e.Row, from: 1}
-			if standIn.putOff(errInFlight); !w.deadline.IsZero() {
-				standIn.verdict.Delay = min(max(w.deadline.Sub(now), 0), most) + lateMargin
-			}
-			w.aside, standIns = true, append(standIns, standIn)
-			p.queues.remove(w.queue)
-		}
-	}
-	return standIns
-}
-
-// allAside reports whether every call in flight has been set aside.
-func (p *pool) allAside() bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for w := range p.workers {
-		if w.entry != nil && !w.aside {
-			return false
-		}
-	}
-	return true
 }
 
 // reportOverdue names the calls that have ignored the end of their context, once each.
@@ -143,11 +106,11 @@ func (d *dispatcher) drain(ctx context.Context) {
 		handing := !left && d.membership.size.Load() > 1 && d.pool.ctx.Err() == nil
 		if handing {
 			d.forget(d.pool.revoke(0))
-			d.unsettled = append(d.unsettled, d.pool.setAside(0, d.cfg.ShutdownTimeout)...)
-			handing = d.pool.allAside()
+			d.unsettled = append(d.unsettled, d.pool.setAside(0)...)
+			_, handing = d.pool.aside()
 		}
 		try, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
-		if err = d.settle(try); err == nil && handing {
+		if err = cmp.Or(d.settle(try), d.keepAside(try)); err == nil && handing {
 			left = d.membership.leave(ctx)
 		}
 		cancel()

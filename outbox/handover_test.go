@@ -61,6 +61,19 @@ func TestAHalfBrokenRelay(t *testing.T) {
 			assert.Equal(t, firstByKey(sent), firstByKey(got.await(t, len(sent))))
 			assert.Len(t, got.await(t, 0), len(sent))
 		}},
+		{name: "holds a call that was set aside for a lease at a time, in case it dies", test: func(t *testing.T, db *testdb.DB) {
+			slow, cfg := newStall(), untimed
+			cfg.PublishTimeout = 1000 * time.Hour
+			enqueue(t, db, about("slow", "0", ""), about("slow", "1", ""))
+			db.Exec(t, `UPDATE {outbox} SET shard = seq`) // one of them is the newcomer's
+			startRelay(t, db, newSink(slow.decide), cfg)
+			slow.await(t, 2)
+			startRelay(t, db.Reopen(t, quiet), newSink(nil), cfg)
+			const forALease = `SELECT count(*) FROM {outbox_held} WHERE due_at BETWEEN {after 3000000000} AND {after 3600000000}`
+			db.AwaitInt(t, 1, forALease)
+			db.Exec(t, `UPDATE {outbox_held} SET due_at = {after 600000000}`)
+			db.AwaitInt(t, 1, forALease)
+		}},
 		{name: "hands over as it stops, without waiting for a call that hangs", test: func(t *testing.T, db *testdb.DB) {
 			slow, cfg := newStall(), untimed
 			cfg.ShutdownTimeout = time.Hour

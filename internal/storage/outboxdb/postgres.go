@@ -48,6 +48,7 @@ var postgresQueries = queries{
 	idleProbe: probeSQL(postgresWriters, postgresDrawn, `(SELECT unnest($4::bigint[]))`) + ` /* idle */`,
 	read:      readSQL(postgresPage, `(SELECT unnest($5::bigint[]))`, `(SELECT unnest($6::text[]))`),
 	readHeld:  readHeldSQL(postgresPage, `(SELECT unnest($4::bigint[]))`, `(SELECT unnest($6::text[]))`),
+	prolong:   prolongSQL(postgresAmong),
 	fetch:     fetchSQL(postgresAmong),
 	parked:    listParkedSQL(postgresPage),
 	displace:  displaceSQL(postgresAmong, postgresStamped),

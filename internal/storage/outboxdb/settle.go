@@ -81,6 +81,16 @@ func (t Table) SettleLate(ctx context.Context, r *Row, f *Failure) error {
 	return t.core.RunIndexed(ctx, driver.SQL(lateFailureSQL, r.Seq, created, f.Attempts, f.Error, f.Delay.Microseconds()))
 }
 
+func prolongSQL(among string) string {
+	return `UPDATE {outbox_held} SET due_at = {after $3} WHERE seq IN (
+		SELECT seq FROM {outbox_held} WHERE seq ` + among + ` AND state || '' = 'retrying' AND error = $1 {skip})`
+}
+
+// Prolong makes held rows due after d, if their last error is still this one.
+func (t Table) Prolong(ctx context.Context, seqs []int64, lastError string, d time.Duration) error {
+	return t.core.RunIndexed(ctx, driver.SQL(t.sql.queries().prolong, lastError, seqs, d.Microseconds()))
+}
+
 // IsHeld reports whether a message that failed is still undelivered.
 func (t Table) IsHeld(ctx context.Context, id string) (held bool, err error) {
 	err = t.core.QueryIndexed(ctx, driver.SQL(`SELECT true FROM {outbox_held} WHERE id = $1 LIMIT 1`, id).Into(&held))

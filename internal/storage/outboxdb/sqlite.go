@@ -36,6 +36,7 @@ var sqliteQueries = queries{
 	idleProbe: sqliteProbe,
 	read:      readSQL(sqlitePage, `(SELECT value FROM json_each($5))`, `(SELECT value FROM json_each($6))`),
 	readHeld:  readHeldSQL(sqlitePage, `(SELECT value FROM json_each($4))`, `(SELECT value FROM json_each($6))`),
+	prolong:   prolongSQL(sqliteAmong),
 	fetch:     fetchSQL(sqliteAmong),
 	parked:    listParkedSQL(sqlitePage),
 	displace:  displaceSQL(sqliteAmong, sqliteStamped),

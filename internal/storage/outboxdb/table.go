@@ -62,6 +62,7 @@ type queries struct {
 	idleProbe string
 	read      string
 	readHeld  string
+	prolong   string
 	fetch     string
 	parked    string
 	displace  string
