@@ -65,6 +65,15 @@ func version(t *testing.T, db *testdb.DB) store.Version {
 	return v
 }
 
+func TestTheFirstReleaseIsToldThatItCanRunOnTheTables(t *testing.T) {
+	t.Parallel()
+	testdb.Each(t, func(t *testing.T, db *testdb.DB) {
+		const itsLastMigration = 7
+		assert.Greater(t, version(t, db).Current, itsLastMigration)
+		assert.Equal(t, itsLastMigration, db.Int(t, `SELECT max(compatible_from) FROM {migrations}`))
+	})
+}
+
 func TestALaterReleasesTables(t *testing.T) {
 	t.Parallel()
 	testdb.Each(t, func(t *testing.T, db *testdb.DB) {
