@@ -76,8 +76,8 @@ func TestRenewals(t *testing.T) {
 					for i, name := range lookalikes {
 						all.Go(func() {
 							held, err := l.renew(t.Context(), counted.Core(), name, []string{"owner", "rival"}[i%2])
-							assert.NoError(t, err)
 							assert.Equal(t, i%2 == 0, held)
+							assert.NoError(t, err)
 						})
 					}
 					all.Wait()
