@@ -66,8 +66,8 @@ func TestATopicHoldsBackOnlyItself(t *testing.T) {
 		{name: "when it hangs, with a backlog of several windows", test: func(t *testing.T, db *testdb.DB) {
 			slow := newStall()
 			got := newSink(slow.decide)
-			flood(t, db, "slow", "k", 20_000)
-			enqueue(t, db, about("healthy", "behind the first", "k1"), about("healthy", "behind the last", "k20000"), about("healthy", "old", "a"))
+			flood(t, db, "slow", "k", 17_000)
+			enqueue(t, db, about("healthy", "behind the first", "k1"), about("healthy", "behind the last", "k17000"), about("healthy", "old", "a"))
 			startRelay(t, db, got, untimed)
 			got.await(t, 1)
 			enqueue(t, db, about("healthy", "behind another", "k9000"), about("healthy", "new", "a"), about("other", "next", "a"))

@@ -83,8 +83,9 @@ func TestRacingMessagesOfAProcessAreNeverLost(t *testing.T) {
 	}
 	testdb.EachSetting(t, func(t *testing.T, db *testdb.DB) {
 		watcher := db
-		if db.Backend.PoolSize > 0 { // the rivals take both connections
-			watcher = db.Reopen(t, store.Config{})
+		if db.Backend.PoolSize > 0 { // the rivals take a process's whole share of the pool
+			db.Backend.PoolSize = 3
+			db = db.Reopen(t, store.Config{})
 		}
 		for _, race := range races {
 			t.Run(race.name, func(t *testing.T) {

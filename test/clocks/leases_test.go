@@ -112,27 +112,32 @@ func aside(t *testing.T, call func()) {
 	t.Cleanup(running.Wait)
 }
 
-func startRelay(t *testing.T, s *site, ttl time.Duration, publish func()) {
+func startRelay(t *testing.T, s *site, ttl time.Duration, publish func()) (stop func()) {
 	relay, err := outbox.NewRelay(s.node(t, nil), onceward.Handler(func(context.Context, onceward.Message) error {
 		publish()
 		return nil
-	}), outbox.RelayConfig{LeaseTime: ttl, PublishTimeout: time.Hour})
+	}), outbox.RelayConfig{LeaseTime: ttl, PublishTimeout: time.Hour, ShutdownTimeout: time.Millisecond})
 	require.NoError(t, err)
-	testdb.Start(t, relay.Run)
+	return testdb.Start(t, relay.Run)
 }
 
 func holdShards(t *testing.T, s *site, ttl time.Duration, stall func()) {
 	require.NoError(t, s.db.Store.InTx(t.Context(), func(ctx context.Context, tx testdb.Tx) error {
 		return outbox.New(s.db.Store).Enqueue(ctx, tx, onceward.Message{Topic: "order.placed", Key: "held"})
 	}))
-	startRelay(t, s, ttl, stall)
+	s.stopRelay = startRelay(t, s, ttl, stall)
 }
 
 func rivalRelay(t *testing.T, s *site) func() {
 	const ownersSQL = `SELECT owner FROM {outbox_relays} WHERE shards <> 0`
 	holder := only(t, testdb.Column[string](t, s.db, ownersSQL))
+	// A live holder would hand half of its shards over. So it stops, and its lease stays.
+	s.db.Exec(t, `CREATE TABLE {last_lease} AS SELECT * FROM {outbox_relays}`)
+	s.stopRelay()
+	s.db.Exec(t, `DELETE FROM {outbox_relays}`)
+	s.db.Exec(t, `INSERT INTO {outbox_relays} SELECT * FROM {last_lease}`)
+
 	published := make(chan struct{})
-	// Its lease is short because it learns of its share when it renews.
 	startRelay(t, s, time.Second, sync.OnceFunc(func() { close(published) }))
 	s.db.AwaitInt(t, 1, `SELECT count(*) FROM {outbox_relays} WHERE owner <> $1 AND turn > 0`, holder)
 	require.Equal(t, []string{holder}, testdb.Column[string](t, s.db, ownersSQL), "a live lease was taken")

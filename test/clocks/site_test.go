@@ -31,6 +31,8 @@ var quiet = slog.New(slog.DiscardHandler)
 // site is a store and the nodes on it. A test cannot set its own clock, so it
 // sets the store's: only the difference between the two matters.
 type site struct {
+	stopRelay func() // the one that holds the shards
+
 	ahead atomic.Int64 // how far the store's clock is ahead of the nodes'
 
 	db    *testdb.DB // nil on Redis

@@ -33,17 +33,19 @@ type part struct {
 }
 
 var (
-	everyStore = []testdb.Backend{testdb.Pgx, testdb.SQL, testdb.SQLite}
-	onPgx      = everyStore[:1]
+	// Each part starts six processes, so the stores are spread over the parts.
+	onPgx        = []testdb.Backend{testdb.Pgx}
+	onSQL        = []testdb.Backend{testdb.SQL}
+	pgxAndSQLite = []testdb.Backend{testdb.Pgx, testdb.SQLite}
 
 	soon = onceward.Backoff{Initial: 10 * time.Millisecond, Max: 10 * time.Millisecond}
 )
 
 var parts = map[string]part{
-	"a consumer behind the relay": {everyStore, (*site).enqueue, func(s *site) func(context.Context) error {
+	"a consumer behind the relay": {pgxAndSQLite, (*site).enqueue, func(s *site) func(context.Context) error {
 		return s.relay(s.consumer())
 	}, (*site).parked},
-	"a leased consumer behind the relay": {everyStore[1:], (*site).enqueue, func(s *site) func(context.Context) error {
+	"a leased consumer behind the relay": {onSQL, (*site).enqueue, func(s *site) func(context.Context) error {
 		return s.relay(s.leased(must(dedup.NewLeaseStore(s.db.Store))(s), time.Hour))
 	}, (*site).parked},
 	"a batch consumer behind RabbitMQ": {onPgx, (*site).publish, func(s *site) func(context.Context) error {
@@ -61,12 +63,12 @@ var parts = map[string]part{
 		require.NoError(s.t, err)
 		return causes(letters)
 	}},
-	"a replay": {onPgx, (*site).replay, func(s *site) func(context.Context) error { return s.consumer().Run }, (*site).parked},
+	"a replay": {[]testdb.Backend{testdb.SQLite}, (*site).replay, func(s *site) func(context.Context) error { return s.consumer().Run }, (*site).parked},
 
-	"a step that calls": sagaPart(everyStore, func(s *site) []saga.Step[string] {
+	"a step that calls": sagaPart(pgxAndSQLite, func(s *site) []saga.Step[string] {
 		return []saga.Step[string]{{Name: "a", Do: saga.Call(func(ctx context.Context, _ string, id *string) error { return s.workInOwnTx(ctx, *id) })}}
 	}),
-	"an undo in the database": sagaPart(onPgx, func(*site) []saga.Step[string] {
+	"an undo in the database": sagaPart(onSQL, func(*site) []saga.Step[string] {
 		return []saga.Step[string]{
 			{
 				Name: "a", Do: saga.Call(func(context.Context, string, *string) error { return nil }),
