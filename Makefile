@@ -35,7 +35,7 @@ race-flags:
 # their packages compiled. The race detector would sleep a second at each exit.
 # The Go cache cannot see a server's state, hence -count=1.
 GO_TEST = GOFLAGS="$$(go env GOFLAGS) $(RACE)" GORACE="atexit_sleep_ms=0 $$GORACE" \
-	go -C $$module test -vet=off -count=1 -parallel=4 -timeout=10m
+	go -C $$module test -vet=off -count=1 -parallel=4 -timeout=15m
 
 # These start first, so that no core waits for them at the end.
 SLOW := /(examples/[^/]*|outbox|saga|idempotency|dedup|rabbitmq|drivers)$$

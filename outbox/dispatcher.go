@@ -100,6 +100,9 @@ func (d *dispatcher) serve(ctx context.Context) error {
 
 	d.sweepAt = time.Now()
 	for failures := 0; ctx.Err() == nil; {
+		if d.membership.ttl.needless() {
+			return nil // to renew it anew
+		}
 		began := time.Now()
 		switch err := d.step(ctx); {
 		case errors.Is(err, lease.ErrLost), errors.Is(err, errCutOff):

@@ -145,6 +145,13 @@ func TestAHalfBrokenRelay(t *testing.T) {
 			awaitLogged(t, logged, "abandoned")
 			assert.Equal(t, 2, db.Int(t, `SELECT count(*) FROM {outbox} WHERE key = 'k'`))
 		}},
+		{name: "delivers on a machine that is too slow for its lease", on: onPgx, test: func(t *testing.T, db *testdb.DB) {
+			got, sent := newSink(nil), spread("m", 40, 4)
+			enqueue(t, db, sent...)
+			startRelay(t, db.Reopen(t, quiet), got, outbox.RelayConfig{LeaseTime: 100 * time.Microsecond})
+			awaitEmpty(t, db)
+			assert.Equal(t, firstByKey(sent), firstByKey(got.await(t, len(sent))))
+		}},
 		{name: "writes smaller batches when the database cannot finish large ones", on: testdb.EachPostgres, test: func(t *testing.T, db *testdb.DB) {
 			db.Exec(t, `CREATE FUNCTION {slow}() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
 				IF (SELECT count(*) FROM added) > 40 THEN RAISE 'too slow' USING ERRCODE = 'query_canceled'; END IF; RETURN NULL; END $$`)

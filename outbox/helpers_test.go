@@ -125,22 +125,6 @@ func startRelays(t testing.TB, db *testdb.DB, n int, to onceward.Publisher, cfg 
 	db.AwaitInt(t, n, `SELECT count(*) FROM {outbox_relays} WHERE shards <> 0`)
 }
 
-// evictNobody keeps every relay's row from expiring. Relays learn of each other as
-// they renew, so their leases must be short, and a stall would get one evicted.
-func evictNobody(t testing.TB, db *testdb.DB) {
-	t.Helper()
-	if db.Postgres() {
-		db.Exec(t, `CREATE FUNCTION {prolong}() RETURNS trigger LANGUAGE plpgsql AS
-			$$ BEGIN NEW.expires_at = now() + interval '1 day'; RETURN NEW; END $$`)
-		db.Exec(t, `CREATE TRIGGER prolong BEFORE INSERT OR UPDATE ON {outbox_relays} FOR EACH ROW EXECUTE FUNCTION {prolong}()`)
-		return
-	}
-	for _, event := range []string{"INSERT", "UPDATE"} {
-		db.Exec(t, `CREATE TRIGGER prolong_`+event+` AFTER `+event+` ON {outbox_relays}
-			BEGIN UPDATE {outbox_relays} SET expires_at = 1 << 60 WHERE owner = NEW.owner; END`)
-	}
-}
-
 func awaitEmpty(t testing.TB, db *testdb.DB) {
 	t.Helper()
 	db.AwaitInt(t, 0, `SELECT (SELECT count(*) FROM {outbox}) + (SELECT count(*) FROM {outbox_held})`)

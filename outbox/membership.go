@@ -23,6 +23,7 @@ type membership struct {
 	owner string
 	lease atomic.Pointer[lease.Lease]
 	turn  int64
+	ttl   *leaseTime
 
 	// share is the shards that the latest list of relays gives this relay, and size
 	// is that list's length.
@@ -30,8 +31,8 @@ type membership struct {
 	changed     chan struct{}
 }
 
-func newMembership(r *Relay) *membership {
-	return &membership{relay: r, changed: make(chan struct{}, 1)}
+func newMembership(r *Relay, ttl *leaseTime) *membership {
+	return &membership{relay: r, ttl: ttl, changed: make(chan struct{}, 1)}
 }
 
 // join adds this relay under a new name. It must have no row, or have left.
@@ -49,15 +50,16 @@ type heartbeat func(ctx context.Context, owner string, ttl time.Duration) ([]str
 
 // hold writes this relay's row and keeps it renewed, or returns lease.ErrLost.
 func (m *membership) hold(ctx context.Context, beat heartbeat) error {
-	asked := time.Now()
+	asked, ttl := time.Now(), m.ttl.now
 	try, cancel := context.WithTimeout(ctx, statementTimeout)
 	defer cancel()
-	if member, err := m.report(try, beat); !member {
+	if member, err := m.report(try, beat, ttl); !member {
 		return cmp.Or(err, lease.ErrLost)
 	}
+	m.ttl.granted = time.Now()
 	// The lease outlives ctx, to cover the calls that are still in flight then.
-	m.lease.Store(lease.Keep(context.WithoutCancel(ctx), asked, m.relay.cfg.LeaseTime, func(ctx context.Context) (bool, error) {
-		return m.report(ctx, m.relay.table.Renew)
+	m.lease.Store(lease.Keep(context.WithoutCancel(ctx), asked, ttl, func(ctx context.Context) (bool, error) {
+		return m.report(ctx, m.relay.table.Renew, ttl)
 	}))
 	return nil
 }
@@ -67,6 +69,7 @@ func (m *membership) hold(ctx context.Context, beat heartbeat) error {
 // is not, resume returns lease.ErrLost.
 func (m *membership) resume(ctx context.Context) error {
 	m.lease.Load().Stop()
+	m.ttl.lapsed()
 	for failures := 1; ; failures++ {
 		err := m.hold(ctx, m.relay.table.Renew)
 		if err == nil || errors.Is(err, lease.ErrLost) || !loop.Sleep(ctx, retryDelay(failures)) {
@@ -79,8 +82,8 @@ func (m *membership) resume(ctx context.Context) error {
 func (m *membership) valid() bool { return m.lease.Load().Valid() }
 
 // report writes this relay's row, and works out its share from the list of relays.
-func (m *membership) report(ctx context.Context, beat heartbeat) (member bool, err error) {
-	owners, err := beat(ctx, m.owner, m.relay.cfg.LeaseTime)
+func (m *membership) report(ctx context.Context, beat heartbeat, ttl time.Duration) (member bool, err error) {
+	owners, err := beat(ctx, m.owner, ttl)
 	return err == nil && m.divide(owners), err
 }
 

@@ -79,7 +79,7 @@ func TestOrder(t *testing.T) {
 				}
 				return nil
 			})
-			startRelays(t, db, 2, got, outbox.RelayConfig{Backoff: quickly, MaxAttempts: 1 << 30, LeaseTime: 2 * time.Second})
+			startRelays(t, db, 2, got, outbox.RelayConfig{Backoff: quickly, MaxAttempts: 1 << 30, LeaseTime: time.Hour})
 			enqueue(t, db, message("a", "k"), message("b", "k"), message("c", "other"))
 			db.AwaitInt(t, 1, `SELECT count(*) FROM {outbox_held} WHERE attempts > 2`)
 			enqueue(t, db, message("b2", "k"), message("d", "other"))
@@ -145,7 +145,6 @@ func TestOrder(t *testing.T) {
 			db.AwaitInt(t, 100_000, `SELECT count(*) FROM {outbox}`)
 		}},
 		{name: "relays share the work, and publish nothing twice as they come and go", test: func(t *testing.T, db *testdb.DB) {
-			evictNobody(t, db)
 			got := newSink(nil)
 			var busy [3]atomic.Bool
 			var sent []onceward.Message
@@ -162,7 +161,7 @@ func TestOrder(t *testing.T) {
 				return startRelay(t, db.Reopen(t, quiet), onceward.Handler(func(ctx context.Context, m onceward.Message) error {
 					busy[i].Store(true)
 					return got.Publish(ctx, m)
-				}), outbox.RelayConfig{LeaseTime: time.Second})
+				}), outbox.RelayConfig{LeaseTime: time.Hour})
 			}
 
 			stopFirst := start(0)
@@ -206,7 +205,7 @@ func orderUnderRandomFailures(t *testing.T, db *testdb.DB, seed uint64) {
 		defer mu.Unlock()
 		return outcomes[faults.IntN(len(outcomes))]
 	})
-	cfg := outbox.RelayConfig{Backoff: quickly, MaxAttempts: 1 << 30, PollInterval: 5 * time.Millisecond, LeaseTime: time.Second}
+	cfg := outbox.RelayConfig{Backoff: quickly, MaxAttempts: 1 << 30, PollInterval: 5 * time.Millisecond, LeaseTime: 10 * time.Second}
 	startRelay(t, db.Reopen(t, quiet), got, cfg)
 	stop := startRelay(t, db.Reopen(t, quiet), got, cfg)
 

@@ -116,11 +116,12 @@ func (r *Relay) Run(ctx context.Context) error {
 	publishing, cancel := loop.Grace(ctx, r.cfg.ShutdownTimeout)
 	defer cancel()
 
+	ttl := &leaseTime{least: r.cfg.LeaseTime, now: r.cfg.LeaseTime}
 	for failures := 1; ; failures++ {
 		if err := migrate.Check(ctx, r.core); err != nil {
 			return fmt.Errorf("outbox: %w", err)
 		}
-		membership := newMembership(r)
+		membership := newMembership(r, ttl)
 		err := membership.join(ctx)
 		if err == nil {
 			failures = 1

@@ -89,6 +89,9 @@ func (t *Trial) release() {
 }
 
 func (t *Trial) note(ctx context.Context, n int) (int, error) {
+	// A note that is cut short may still be written, and would count as a crash.
+	ctx, stop := loop.Grace(ctx, loop.Overdue)
+	defer stop()
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
 	return t.Notes.Note(ctx, t.id, n)

@@ -41,7 +41,7 @@ func (f *fake) Open(ctx context.Context) (int32, error) {
 }
 
 func (*fake) Release(int32)                       {}
-func (f *fake) Exhausted() bool                   { return !f.roomy }
+func (f *fake) Exhausted() bool                   { return !f.roomy && !f.closed.Load() }
 func (f *fake) Close(int32)                       { f.closes.Add(1) }
 func (*fake) Prepare(context.Context, int32) bool { return true }
 
