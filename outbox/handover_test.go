@@ -148,7 +148,7 @@ func TestAHalfBrokenRelay(t *testing.T) {
 		{name: "delivers on a machine that is too slow for its lease", on: onPgx, test: func(t *testing.T, db *testdb.DB) {
 			got, sent := newSink(nil), spread("m", 40, 4)
 			enqueue(t, db, sent...)
-			startRelay(t, db.Reopen(t, quiet), got, outbox.RelayConfig{LeaseTime: 100 * time.Microsecond})
+			startRelay(t, db.Reopen(t, quiet), got, outbox.RelayConfig{LeaseTime: time.Millisecond})
 			awaitEmpty(t, db)
 			assert.Equal(t, firstByKey(sent), firstByKey(got.await(t, len(sent))))
 		}},

@@ -17,7 +17,7 @@ type leaseTime struct {
 // lapsed notes that the lease is lost or in doubt.
 func (l *leaseTime) lapsed() {
 	lasted := time.Since(l.granted)
-	brief := lasted < 2*l.now
+	brief := lasted < max(2*l.now, time.Second)
 	switch {
 	case brief && l.brief:
 		l.now = min(2*l.now, max(l.least, longestStretch))

@@ -42,6 +42,10 @@ func (m *membership) join(ctx context.Context) error {
 	if err != nil {
 		m.remove(ctx) // it may have committed
 	}
+	if errors.Is(err, lease.ErrLost) { // it lapsed within its own transaction
+		m.ttl.granted = time.Now()
+		m.ttl.lapsed()
+	}
 	return err
 }
 
