@@ -65,6 +65,7 @@ var owners = map[string]string{
 	"dedup_marks": "dedupdb", "dedup_parked": "dedupdb",
 	"node_leases": "nodedb",
 	"sagas":       "sagadb", "saga_history": "sagadb", "saga_timeouts": "sagadb",
+	"saga_signals": "sagadb", "saga_wakes": "sagadb", "saga_children": "sagadb",
 	"barriers": "barrierdb",
 	"lag":      "lagdb",
 	"suspects": "suspectdb",

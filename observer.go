@@ -3,6 +3,7 @@ package onceward
 import (
 	"context"
 	"slices"
+	"time"
 
 	"github.com/onceward/onceward/internal/base/compat"
 )
@@ -38,6 +39,10 @@ type Operation struct {
 	// SagaID and Step name the instance and the step of a saga operation.
 	SagaID string
 	Step   string
+
+	// Waited is how long an [OpWait] lasted. That may be days, in no process, so it
+	// is observed once it is over.
+	Waited time.Duration
 }
 
 // OperationKind says what an [Operation] does.
@@ -53,6 +58,8 @@ const (
 	OpStart   OperationKind = "start"   // start a saga of steps
 	OpStep    OperationKind = "step"    // run a saga's step
 	OpUndo    OperationKind = "undo"    // undo a saga's step
+	OpSignal  OperationKind = "signal"  // send a signal to a saga
+	OpWait    OperationKind = "wait"    // a saga's wait for a signal, a time or children
 )
 
 // Result is how an [Operation] ended.
@@ -75,6 +82,7 @@ const (
 	OutcomeFailed     Outcome = "failed"      // it failed, and may be tried again
 	OutcomeDeferred   Outcome = "deferred"    // it was put off, and spent no attempt
 	OutcomeParked     Outcome = "parked"      // it failed for good, and waits for an operator
+	OutcomeExpired    Outcome = "expired"     // its deadline passed first
 )
 
 // Observers calls several observers in turn, each in the context that the one

@@ -23,24 +23,40 @@ var errUnreadable = errors.New("unreadable state")
 func (e *execution[S, Tx]) try(ctx context.Context) (a attempt, committed bool) {
 	r := e.record
 	step := e.steps[r.Step]
-	action, key := step.Do, r.ID+"/"+r.Step
+	action, key := step.Do, r.SagaID()+"/"+r.Step
 	if r.Status == sagadb.Undoing {
 		action, key = step.Undo, key+undoSuffix
 	}
 	if !action.isSet() {
-		return e.lack(ctx, key[len(r.ID)+1:]), false
+		return e.lack(ctx, key[len(r.SagaID())+1:]), false
 	}
+	return e.perform(ctx, step, action, key)
+}
+
+// perform runs a Call or an InTx.
+func (e *execution[S, Tx]) perform(ctx context.Context, step Step[S], action Action[S], key string) (a attempt, committed bool) {
+	r := e.record
 	state, err := decodeState[S](r.State)
 	if err != nil {
-		return attempt{Finding: refusal(fmt.Errorf("%w: %w", errUnreadable, err))}, false
+		return unreadable(err), false
 	}
-
+	if action.call == nil {
+		return e.inTransaction(ctx, step, key, e.txStep(action.inTx.(txAction[S, Tx])))
+	}
 	ctx, cancel := context.WithTimeout(ctx, step.Timeout)
 	defer cancel()
-	if action.call != nil {
-		return e.call(ctx, step, key, action.call, &state), false
-	}
-	try, overtaken := e.transact(ctx, step, action.inTx.(txAction[S, Tx]))
+	return e.call(ctx, step, key, action.call, &state), false
+}
+
+func unreadable(err error) attempt {
+	return attempt{Finding: refusal(fmt.Errorf("%w: %w", errUnreadable, err))}
+}
+
+// inTransaction tries work that commits with its checkpoint.
+func (e *execution[S, Tx]) inTransaction(ctx context.Context, step Step[S], key string, work txWork[Tx]) (a attempt, committed bool) {
+	ctx, cancel := context.WithTimeout(ctx, step.Timeout)
+	defer cancel()
+	try, overtaken := e.transact(ctx, step, work)
 	if overtaken {
 		return attempt{Finding: blame.Finding{Cause: blame.Interruption, Err: try.Err}, stale: true}, false
 	}

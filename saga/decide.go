@@ -3,6 +3,8 @@ package saga
 import (
 	"bytes"
 	"errors"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/onceward/onceward"
@@ -29,6 +31,12 @@ type attempt struct {
 
 	// misses is how many tries in a row have found no action to run.
 	misses int
+
+	// used is a signal that it spent.
+	used *sagadb.Signal
+
+	// next, if set, is the checkpoint after a try that did not end its step.
+	next *sagadb.Checkpoint
 }
 
 // next returns an unchanged checkpoint of r.
@@ -36,37 +44,111 @@ func (s *Saga[S, Tx]) next(r sagadb.Record) *sagadb.Checkpoint {
 	return &sagadb.Checkpoint{Record: r, Retention: s.cfg.Retention}
 }
 
+// progress returns the checkpoint after an event that ends any run of failures.
+func (s *Saga[S, Tx]) progress(r sagadb.Record, event EventKind) *sagadb.Checkpoint {
+	c := s.next(r)
+	c.Attempts, c.Doubt, c.LastError, c.Event, c.EventStep = 0, false, "", string(event), r.Step
+	if c.FailedStep == "" {
+		c.Failure = nil
+	}
+	c.TellParent, c.Flow.Phase.Stalled = r.Flow.Phase.Stalled, false
+	return c
+}
+
+// suspend returns the checkpoint of an instance that waits. wait counts only if none has
+// begun. listen says that news can end it.
+func (s *Saga[S, Tx]) suspend(r sagadb.Record, wait sagadb.Wait, listen bool) *sagadb.Checkpoint {
+	c := s.progress(r, "")
+	c.Release, c.Suspend, c.Listen = true, true, listen
+	if !r.Flow.Phase.Begun {
+		c.Begin, c.Flow.Phase.Begun = &wait, true
+	}
+	if r.Status == sagadb.Running {
+		if c.Status = sagadb.Waiting; c.Begin != nil {
+			c.Event = string(EventWaiting)
+		}
+	}
+	return c
+}
+
+// stick makes c stuck for a reason that is no failure of an action. A cancel that
+// comes at the same moment still reaches it.
+func stick(c *sagadb.Checkpoint, why error) {
+	c.Status, c.LastError, c.Release, c.Suspend = sagadb.Stuck, check.ErrorText(why), true, true
+	if c.FailedStep == "" {
+		c.Failure = storederr.Encode(why)
+	}
+}
+
+// pass moves c on from its step. One that had no effect is not undone later.
+func (s *Saga[S, Tx]) pass(c *sagadb.Checkpoint, hadEffect bool) {
+	if !hadEffect {
+		c.Flow.Skipped = append(slices.Clip(c.Flow.Skipped), c.Step)
+	}
+	c.Flow.Phase = sagadb.Phase{}
+	if c.Step = c.Neighbour(c.Step, 1); c.Step == "" {
+		c.Status = sagadb.Done
+	}
+}
+
+func failureEvent(r sagadb.Record) EventKind {
+	if r.Status == sagadb.Undoing {
+		return EventUndoFailed
+	}
+	return EventFailed
+}
+
 // irreversible reports whether the current step may have taken r past its point
 // of no return, with nothing to undo that.
 func irreversible[S any](r sagadb.Record, step Step[S]) bool {
-	return step.PointOfNoReturn && r.Doubt && step.Do.call != nil && !step.Undo.isSet()
+	return step.PointOfNoReturn && mayHaveActed(r, step) && step.Do.call != nil && !step.Undo.isSet()
+}
+
+// mayHaveActed reports whether r's current step may have had an effect.
+func mayHaveActed[S any](r sagadb.Record, step Step[S]) bool {
+	switch {
+	case step.Do.call != nil:
+		return r.Doubt && applies(r)
+	case step.Do.fork != nil:
+		return r.Flow.Phase.Begun
+	}
+	// A step in our own database would have moved the checkpoint.
+	return r.Flow.Phase.Heard
 }
 
 // cancel returns the checkpoint that obeys a request to cancel, or nil.
 func (s *Saga[S, Tx]) cancel(r sagadb.Record) *sagadb.Checkpoint {
 	step, known := s.steps[r.Step]
-	if !r.Cancelled || r.Status != sagadb.Running || r.NoReturn || irreversible(r, step) || !known && r.Doubt {
+	if !r.Cancelled || r.Status != sagadb.Running || r.NoReturn || irreversible(r, step) {
 		return nil
 	}
 	c := s.next(r)
-	s.turnBack(c, ErrCancelled)
+	switch {
+	case r.Step == "": // a child that was done
+		last := r.Plan[strings.LastIndexByte(r.Plan, ' ')+1:]
+		c.FailedStep, c.Failure, c.Doubt = last, storederr.Encode(ErrCancelled), false
+		s.undoFrom(c, last)
+	case !known && (r.Doubt || r.Flow.Phase != sagadb.Phase{}), step.Do.fork != nil && r.Flow.Phase.Begun:
+		return nil // a parent first recalls its children
+	default:
+		s.turnBack(c, ErrCancelled)
+	}
 	return c
 }
 
 // succeed returns the checkpoint after the current action has taken effect.
 func (s *Saga[S, Tx]) succeed(r sagadb.Record, a attempt) *sagadb.Checkpoint {
-	c := s.next(r)
-	c.StateChanged, c.State = !bytes.Equal(r.State, a.state), a.state
-	c.Attempts, c.Doubt, c.LastError = 0, false, ""
-	c.EventStep, c.Took = r.Step, a.took
-	if r.Status == sagadb.Undoing {
+	c := s.progress(r, EventDone)
+	c.StateChanged, c.State, c.Took, c.Used = !bytes.Equal(r.State, a.state), a.state, a.took, a.used
+	switch step := s.steps[r.Step]; {
+	case r.Status == sagadb.Undoing:
 		c.Event = string(EventUndone)
 		s.undoFrom(c, r.Neighbour(r.Step, -1))
-		return c
-	}
-	c.Event, c.NoReturn, c.Failure = string(EventDone), r.NoReturn || s.steps[r.Step].PointOfNoReturn, nil
-	if c.Step = r.Neighbour(r.Step, 1); c.Step == "" {
-		c.Status = sagadb.Done
+	case r.Flow.Phase.Expired && step.Do.await != nil:
+		s.afterDeadline(c, step)
+	default:
+		c.NoReturn = r.NoReturn || step.PointOfNoReturn
+		s.pass(c, true)
 	}
 	return c
 }
@@ -75,16 +157,14 @@ func (s *Saga[S, Tx]) succeed(r sagadb.Record, a attempt) *sagadb.Checkpoint {
 func (s *Saga[S, Tx]) fail(r sagadb.Record, a attempt) (*sagadb.Checkpoint, onceward.Outcome) {
 	c := s.next(r)
 	c.Doubt, c.LastError = r.Doubt || a.unsure, check.ErrorText(a.Err)
-	c.Event, c.EventStep, c.Took = string(EventFailed), r.Step, a.took
-	if r.Status == sagadb.Undoing {
-		c.Event = string(EventUndoFailed)
-	}
+	c.Event, c.EventStep, c.Took, c.Used = string(failureEvent(r)), r.Step, a.took, a.used
 
 	step, known := s.steps[r.Step]
 	// A refusal of a call under the same key settles what earlier tries left open.
 	refused := a.Cause == blame.Refusal && !a.unsure
 	reversible := known && r.Status == sagadb.Running && !r.NoReturn && !errors.Is(a.Err, errUnreadable) &&
-		(refused || !irreversible(c.Record, step))
+		(refused || !irreversible(c.Record, step)) &&
+		(a.used != nil || step.AfterDeadline != ThenPark) // only its handler's refusal is no guess
 	policy := blame.Policy{MaxAttempts: s.cfg.MaxAttempts, Backoff: s.cfg.Backoff}
 	if reversible {
 		policy = blame.Policy{MaxAttempts: step.MaxAttempts, Backoff: step.Backoff}
@@ -130,19 +210,23 @@ func (s *Saga[S, Tx]) convict(r sagadb.Record, why error) *sagadb.Checkpoint {
 // turnBack starts undoing, from the current step if it may have taken effect.
 func (s *Saga[S, Tx]) turnBack(c *sagadb.Checkpoint, why error) {
 	from := c.Step
-	// A step in our own database would have moved the checkpoint.
-	if !c.Doubt || s.steps[from].Do.call == nil {
+	step := s.steps[from]
+	acted := mayHaveActed(c.Record, step)
+	if !acted {
 		from = c.Neighbour(from, -1)
 	}
-	c.FailedStep, c.Failure, c.Attempts, c.Doubt = c.Step, storederr.Encode(why), 0, false
+	c.FailedStep, c.Failure, c.Attempts, c.Doubt, c.TellParent = c.Step, storederr.Encode(why), 0, false, true
 	s.undoFrom(c, from)
+	c.Flow.Phase.Begun = acted && step.Do.fork != nil
 }
 
 // undoFrom moves c back to the nearest step that needs undoing, or ends it.
 func (s *Saga[S, Tx]) undoFrom(c *sagadb.Checkpoint, name string) {
+	c.Flow.Phase = sagadb.Phase{}
 	for ; name != ""; name = c.Neighbour(name, -1) {
 		// A step that this worker does not know may have an undo in another's definition.
-		if step, known := s.steps[name]; !known || step.Undo.isSet() {
+		step, known := s.steps[name]
+		if (!known || step.Undo.isSet() || step.Do.fork != nil) && !slices.Contains(c.Flow.Skipped, name) {
 			c.Status, c.Step = sagadb.Undoing, name
 			return
 		}

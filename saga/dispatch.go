@@ -3,7 +3,6 @@ package saga
 import (
 	"cmp"
 	"context"
-	"slices"
 	"time"
 
 	"github.com/onceward/onceward/internal/storage/sagadb"
@@ -13,6 +12,9 @@ import (
 const (
 	// claimRows bounds one claim, which reads whole states.
 	claimRows = 64
+
+	// newsRows bounds one delivery of news.
+	newsRows = 256
 
 	// lockedWait is the pause when what is due is locked by another worker.
 	lockedWait = 20 * time.Millisecond
@@ -49,27 +51,33 @@ func (sc *scheduler) claimDue(ctx context.Context, names []string, round int) (t
 	if err != nil {
 		return 0, err
 	}
-	var due []*kind
+	var due []*queue
+	var failed error
 	wait := sc.cfg.PollInterval
 	for _, n := range next {
-		k, at := sc.kinds[n.Kind], n.Instance
-		if k.timeouts {
-			at = n.Timeout
+		isDue := func(at time.Time) bool {
+			if at.After(n.Now) {
+				wait = min(wait, at.Sub(n.Now))
+			}
+			return !at.IsZero() && !at.After(n.Now)
 		}
-		if at.After(n.Now) {
-			wait = min(wait, at.Sub(n.Now))
-		} else if !at.IsZero() && !slices.Contains(due, k) {
-			due = append(due, k)
+		// News takes no slot, so that a cancel reaches children that fill them all.
+		if isDue(n.Wake) {
+			failed, wait, n.Flow = cmp.Or(failed, sc.deliver(ctx, n.Kind)), 0, n.Now
+		}
+		for _, q := range sc.queues[n.Kind] {
+			if isDue(q.next(n)) {
+				due = append(due, q)
+			}
 		}
 	}
 
-	var failed error
-	for _, k := range sc.rank(due, round) {
-		s, slots := sc.reserve(k, k.claims.Size(claimRows))
+	for _, q := range sc.rank(due, round) {
+		s, slots := sc.reserve(q.kind, q.claims.Size(claimRows))
 		if slots == 0 {
 			continue
 		}
-		claimed, err := sc.claim(s, k, slots)
+		claimed, err := sc.claim(s, q, slots)
 		if failed, wait = cmp.Or(failed, err), min(wait, lockedWait); claimed > 0 {
 			wait = 0
 		}
@@ -77,20 +85,27 @@ func (sc *scheduler) claimDue(ctx context.Context, names []string, round int) (t
 	return wait, failed
 }
 
-// claim fills slots with a kind's due work, and frees those that it does not need.
-func (sc *scheduler) claim(s *session, k *kind, slots int) (int, error) {
+func (sc *scheduler) deliver(ctx context.Context, kind string) error {
+	n, began := sc.deliveries.Size(newsRows), time.Now()
+	err := sc.table.Deliver(ctx, kind, n)
+	sc.deliveries.Ended(n, time.Since(began), sc.core.WasSlow(err))
+	return err
+}
+
+// claim fills slots with a queue's due work, and frees those that it does not need.
+func (sc *scheduler) claim(s *session, q *queue, slots int) (int, error) {
 	// A claim that a shutdown cut short could still commit, and leave its
 	// instances to wait out their leases.
 	ctx, cancel := context.WithTimeout(s.working, statementTimeout)
 	defer cancel()
 	began := time.Now()
-	tasks, err := k.claim(ctx, slots)
-	if k.claims.Ended(slots, time.Since(began), sc.core.WasSlow(err)); err != nil {
+	tasks, err := q.claim(ctx, slots)
+	if q.claims.Ended(slots, time.Since(began), sc.core.WasSlow(err)); err != nil {
 		tasks = nil
 	}
-	sc.free(s, k, slots-len(tasks))
+	sc.free(s, q.kind, slots-len(tasks))
 	for _, task := range tasks {
-		sc.launch(s, k, task)
+		sc.launch(s, q.kind, task)
 	}
 	return len(tasks), err
 }

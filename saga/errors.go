@@ -8,7 +8,8 @@ import (
 )
 
 var (
-	// ErrConflict means that the key already names a saga with other input.
+	// ErrConflict means that the key already names a saga with other input, or
+	// that a signal's id was sent with another value.
 	ErrConflict = errors.New("this key was used for a saga with different input")
 
 	// ErrStuck matches the result of a saga that can go neither on nor back
@@ -17,6 +18,17 @@ var (
 
 	// ErrCancelled is the cause of a saga that was undone by [Instances.Cancel].
 	ErrCancelled = errors.New("the saga was cancelled")
+
+	// ErrDeadline is the cause of a saga that was undone or parked because the
+	// deadline of an [Await] passed.
+	ErrDeadline = errors.New("the deadline passed")
+
+	// ErrEnded matches the refusal of a signal for a saga that is done or undone.
+	ErrEnded = errors.New("the saga has ended")
+
+	// ErrKeepWaiting is for the function of an [Await] to return. The value is used
+	// and the state is kept, but the step waits for another.
+	ErrKeepWaiting = errors.New("keep waiting")
 
 	// ErrWrongStatus matches a resume of a saga that is not stuck, a park of one
 	// that is not being retried, and a cancel of one that has ended or passed its

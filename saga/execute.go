@@ -2,6 +2,7 @@ package saga
 
 import (
 	"context"
+	"errors"
 	"sync/atomic"
 	"time"
 
@@ -22,6 +23,7 @@ type execution[S, Tx any] struct {
 	*Saga[S, Tx]
 	session *session
 	record  sagadb.Record // as last written
+	last    *sagadb.Checkpoint
 	lease   *lease.Lease
 	trial   *probation.Trial // until its first try after a takeover has ended
 
@@ -64,25 +66,30 @@ func (e *execution[S, Tx]) advance() bool {
 	if !e.lease.Valid() {
 		return e.reload()
 	}
-	if c := e.cancel(r); c != nil {
-		return e.save(c)
+	m := e.choose()
+	if m.try == nil {
+		return m.save != nil && e.save(m.save)
 	}
 
 	ctx, end := e.observe()
 	ctx = e.trial.Context(ctx)
 	e.court.Turns.Yield(ctx)
 	began := time.Now()
-	a, committed := e.try(ctx)
+	a, committed := m.try(ctx)
 	defer e.endTrial()
 	a.took = time.Since(began)
 
 	switch {
 	case committed:
-		end(onceward.Result{Outcome: onceward.OutcomeDone})
-		return e.record.Status.Active()
+		end(e.conclude(ctx, r, e.last))
+		return e.last.Kept()
 	case a.Err == nil:
-		defer end(onceward.Result{Outcome: onceward.OutcomeDone})
-		return e.save(e.succeed(r, a))
+		c := a.next
+		if c == nil {
+			c = e.succeed(e.record, a)
+		}
+		defer end(e.conclude(ctx, r, c))
+		return e.save(c)
 	case a.stale:
 		// The try counts only if it is to blame, and turns out not to have committed.
 		if held := e.reload(); !held || e.record.Version != r.Version || a.Cause == blame.Interruption {
@@ -96,6 +103,21 @@ func (e *execution[S, Tx]) advance() bool {
 	return e.save(c)
 }
 
+// conclude returns the result of a try that led from r to c with no error of its own. A
+// deadline or a child can still have made the saga stuck, or turned it back.
+func (e *execution[S, Tx]) conclude(ctx context.Context, r sagadb.Record, c *sagadb.Checkpoint) onceward.Result {
+	result := onceward.Result{Outcome: onceward.OutcomeFailed}
+	switch {
+	case c.Status == sagadb.Stuck:
+		result.Outcome = onceward.OutcomeParked
+	case c.FailedStep == r.FailedStep:
+		return onceward.Result{Outcome: onceward.OutcomeDone}
+	}
+	result.Err = errors.New(c.LastError)
+	e.report(ctx, c, result.Err)
+	return result
+}
+
 // observe begins the operation of the current action.
 func (e *execution[S, Tx]) observe() (context.Context, func(onceward.Result)) {
 	r, kind := &e.record, onceward.OpStep
@@ -103,7 +125,7 @@ func (e *execution[S, Tx]) observe() (context.Context, func(onceward.Result)) {
 		kind = onceward.OpUndo
 	}
 	return e.scheduler.core.Observe(storage.WithShare(onceward.WithOrigin(e.session.working, r.Origin), e.share),
-		onceward.Operation{Kind: kind, Name: r.Kind, SagaID: r.ID, Step: r.Step})
+		onceward.Operation{Kind: kind, Name: e.kind, SagaID: r.SagaID(), Step: r.Step})
 }
 
 // run calls the user's action.
@@ -158,9 +180,19 @@ func (e *execution[S, Tx]) save(c *sagadb.Checkpoint) bool {
 // saved makes c, which is written, the record.
 func (e *execution[S, Tx]) saved(c *sagadb.Checkpoint, got sagadb.Receipt) {
 	unnoticed := got.Cancelled && !c.Cancelled
-	e.record = c.Record
-	e.record.Version, e.record.Cancelled = c.Version+1, got.Cancelled
-	if !c.Release {
+	e.observeWait(c)
+	e.record, e.last = c.Record, c
+	e.record.Version, e.record.Cancelled, e.record.Wakes = c.Version+1, got.Cancelled, got.Wakes
+	if c.Begin != nil || !c.Flow.Phase.Begun {
+		e.record.Since, e.record.Until = time.Time{}, time.Time{}
+	}
+	if c.Status.Settled() {
+		e.scheduler.waiters.tell(&e.record)
+	}
+	if c.SendsNews() || c.Suspend && (unnoticed || got.Wakes != c.Wakes || e.endsSoon(c)) {
+		e.scheduler.core.Wake(context.Background(), sagadb.Subject)
+	}
+	if !c.Release || c.Suspend {
 		return
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), statementTimeout)
@@ -169,6 +201,19 @@ func (e *execution[S, Tx]) saved(c *sagadb.Checkpoint, got sagadb.Receipt) {
 		_ = e.scheduler.table.Hurry(ctx, c.ID) // or else it does wait
 	}
 	e.scheduler.core.Wake(ctx, sagadb.Subject)
+}
+
+// endsSoon reports whether a wait may be over before a poll would find it.
+func (e *execution[S, Tx]) endsSoon(c *sagadb.Checkpoint) bool {
+	soon := max(time.Second, e.scheduler.cfg.PollInterval)
+	switch w := c.Begin; {
+	case w == nil:
+		return !c.Until.IsZero() && c.Until.Sub(c.Now) < soon
+	case w.Until.IsZero():
+		return w.For > 0 && w.For < soon
+	default:
+		return true // the clock here may differ
+	}
 }
 
 // reload settles any doubt about the lease or the last write, by reading the

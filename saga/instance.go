@@ -18,7 +18,7 @@ const (
 	StatusRunning   Status = "running"   // a Saga is going forward
 	StatusUndoing   Status = "undoing"   // a Saga is going back
 	StatusStuck     Status = "stuck"     // a Saga needs Instances.Resume
-	StatusWaiting   Status = "waiting"   // a Process awaits a message or a time-out
+	StatusWaiting   Status = "waiting"   // for a signal, a time or children; a Process, for a message
 	StatusDone      Status = "done"      // every step took effect, or the Process completed
 	StatusUndone    Status = "undone"    // a Saga failed or was cancelled, and has been undone
 	StatusCancelled Status = "cancelled" // a Process was cancelled
@@ -47,6 +47,15 @@ type Instance struct {
 	FailedStep string
 	Failure    string
 
+	// Signal is the one that Step awaits, and Until the end of its wait or its
+	// sleep, if that has begun.
+	Signal string
+	Until  time.Time
+
+	// ParentID is set for a child, and for a branch of a [Parallel]. A branch's Kind
+	// is its parent's followed by "/branch".
+	ParentID string
+
 	// State is left out of lists.
 	State json.RawMessage
 
@@ -61,8 +70,11 @@ func instanceOf(row sagadb.Instance) Instance {
 		Step: row.Step, Attempts: row.Attempts, Error: row.Error, FailedStep: row.FailedStep, State: row.State,
 		CorrelationID: row.CorrelationID, CreatedAt: row.CreatedAt, UpdatedAt: row.UpdatedAt,
 	}
-	if row.Plan != "" {
-		i.Steps = strings.Fields(row.Plan)
+	if steps := strings.Fields(row.Plan); len(steps) > 0 {
+		i.Steps = steps
+	}
+	if i.ParentID, i.Until = row.Parent, row.Until; row.FailedStep == "" {
+		i.Signal = sagadb.ParseFlow(row.Flow).Shapes[row.Step].Signal
 	}
 	if row.FailedStep != "" {
 		i.Failure = storederr.Decode(row.Failure).Error()
@@ -86,7 +98,7 @@ type Event struct {
 
 	Error string
 
-	// MessageID and CorrelationID are those of a message or a time-out.
+	// MessageID and CorrelationID are those of a message, a time-out or a signal.
 	MessageID     string
 	CorrelationID string
 }
@@ -103,6 +115,11 @@ const (
 	EventHandled    EventKind = "handled"     // a message or a time-out was applied
 	EventRecovered  EventKind = "recovered"   // its handler failed, and the error hook answered instead
 	EventLate       EventKind = "late"        // it came after the instance had ended
+	EventSkipped    EventKind = "skipped"     // a step did not apply, or went on after its deadline
+	EventWaiting    EventKind = "waiting"     // a step began to wait
+	EventSignalled  EventKind = "signalled"   // it used a signal, and kept waiting
+	EventExpired    EventKind = "expired"     // its deadline passed
+	EventUnused     EventKind = "unused"      // a signal, which Step names, was never used
 	EventResumed    EventKind = "resumed"     // Instances.Resume was called
 	EventParked     EventKind = "parked"      // Instances.Park was called
 	EventCancelled  EventKind = "cancelled"   // Instances.Cancel was called

@@ -3,10 +3,13 @@ package saga
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"fmt"
+	"slices"
 	"strconv"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/ids"
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/compat"
 	"github.com/onceward/onceward/internal/storage"
@@ -115,9 +118,64 @@ func (in *Instances) History(ctx context.Context, id string, page onceward.Page)
 }
 
 // Resume has a worker take up a stuck saga where it stopped, with all its
-// attempts restored.
+// attempts restored. If it is stuck because children are, it resumes them.
 func (in *Instances) Resume(ctx context.Context, id string) error {
-	return in.control(ctx, "resume", id, in.table.Resume, "")
+	return in.control(ctx, "resume", id, in.resume, "")
+}
+
+func (in *Instances) resume(ctx context.Context, id string) (was sagadb.Status, done bool, err error) {
+	var r sagadb.Record
+	var children []sagadb.Child
+	if err = in.core.Query(ctx, in.table.FindID(id, &r)); err == nil && r.Flow.Phase.Stalled {
+		children, err = in.table.Children(ctx, r.Root(), r.ID, r.Step)
+	}
+	resumed := false
+	for _, child := range children {
+		if err == nil && child.Status == sagadb.Stuck {
+			_, done, err = in.resume(ctx, child.ID)
+			resumed = resumed || done
+		}
+	}
+	if err != nil {
+		return "", false, err
+	}
+	// The children's news may have moved it already.
+	was, done, err = in.table.Resume(ctx, id)
+	return was, done || resumed && err == nil, err
+}
+
+// Signal is [Saga.Signal] for an operator, who has no definition: value is JSON, and
+// name is a signal that one of the saga's steps awaits. A value that does not fit the
+// signal's type, or has a field which that lacks, harms no saga. It is parked among the
+// dead letters of package dedup, in the group "saga:" and the kind.
+func (in *Instances) Signal(ctx context.Context, id, name, signalID string, value json.RawMessage) error {
+	if err := in.signal(ctx, id, SignalValue{name: name, id: signalID, payload: value, byOperator: true}); err != nil {
+		return fmt.Errorf("saga: signal %.80q: %w", id, err)
+	}
+	return nil
+}
+
+func (in *Instances) signal(ctx context.Context, id string, v SignalValue) error {
+	err := cmp.Or(check.Name("saga id", id, in.core.Limits.NameBytes), check.Size("signal", len(v.payload), in.core.Limits.PayloadBytes))
+	if err != nil {
+		return err
+	}
+	if err := json.Unmarshal(v.payload, new(json.RawMessage)); err != nil {
+		return check.Invalid("the signal's value is not JSON: %s", err.Error())
+	}
+	var r sagadb.Record
+	if err = in.core.Query(ctx, in.table.FindID(id, &r)); err == nil && r.IsBranch() {
+		err = in.core.Query(ctx, in.table.FindID(r.Parent, &r))
+	}
+	switch awaited := r.Flow.Signals(); {
+	case err != nil:
+		return err
+	case r.ID == "":
+		return onceward.ErrNotFound
+	case !slices.Contains(awaited, v.name):
+		return check.Invalid("no step awaits the signal %.80q: the saga's signals are %q", v.name, awaited)
+	}
+	return send(ctx, in.core, in.core.RunIndexed, r.Kind, r.Key, v, false)
 }
 
 // Park stops the retries of a saga whose step or undo keeps failing. The saga is
@@ -138,7 +196,10 @@ func (in *Instances) Park(ctx context.Context, id string) error {
 // come later go to its not-found hook. It is kept for the retention that it
 // started with.
 func (in *Instances) Cancel(ctx context.Context, id string) error {
-	return in.control(ctx, "cancel", id, in.table.Cancel, ", and has already failed or passed its point of no return")
+	cancel := func(ctx context.Context, id string) (sagadb.Status, bool, error) {
+		return in.table.Cancel(ctx, id, ids.NewULID().String())
+	}
+	return in.control(ctx, "cancel", id, cancel, ", and has already failed or passed its point of no return")
 }
 
 // control makes a change, or says why not. unended adds to that for an instance that has not ended.

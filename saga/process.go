@@ -101,7 +101,8 @@ func defineProcess[S, Tx any](p *Process[S], db *storage.DB[Tx], routes []Route[
 		return err
 	}
 	// A time-out's lease is not renewed, so it should not wait for the consumer.
-	return p.scheduler.define(p.kind, &kind{claim: p.claim, limit: p.consumer.Concurrency(), timeouts: true, maintain: p.consumer.Run})
+	slots := &kind{limit: p.consumer.Concurrency(), maintain: p.consumer.Run}
+	return p.scheduler.define(p.scheduler.timeoutQueue(slots, p.kind, timeoutPrefix, p.consume))
 }
 
 func (p *Process[S]) add(r Route[S]) error {

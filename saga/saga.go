@@ -11,9 +11,7 @@ import (
 	"github.com/onceward/onceward/internal/base/compat"
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/sagadb"
-	"github.com/onceward/onceward/internal/storage/suspectdb"
 	"github.com/onceward/onceward/internal/work/blame"
-	"github.com/onceward/onceward/internal/work/loop"
 	"github.com/onceward/onceward/internal/work/probation"
 )
 
@@ -49,7 +47,10 @@ type Saga[S, Tx any] struct {
 	kind      string
 	cfg       Config
 	plan      []string
-	steps     map[string]Step[S]
+	steps     map[string]Step[S] // and branches
+	shapes    map[string]sagadb.Shape
+	depth     int            // of its children
+	unused    *unused[S, Tx] // nil if no step awaits a signal
 	judge     blame.Judge
 	reminder  blame.Reminder
 	slots     *kind
@@ -65,60 +66,11 @@ func New[S, Tx any](w *Worker[Tx], kind string, steps []Step[S], cfg Config) (*S
 	if w == nil {
 		return nil, check.Invalid("saga: the worker is nil")
 	}
-	s := &Saga[S, Tx]{db: w.db, scheduler: w.scheduler, kind: kind, cfg: cfg, steps: map[string]Step[S]{}}
+	s := &Saga[S, Tx]{db: w.db, scheduler: w.scheduler, kind: kind, cfg: cfg, steps: map[string]Step[S]{}, shapes: map[string]sagadb.Shape{}}
 	if err := s.define(steps); err != nil {
 		return nil, fmt.Errorf("saga: define %.80q: %w", kind, err)
 	}
 	return s, nil
-}
-
-func (s *Saga[S, Tx]) define(steps []Step[S]) error {
-	err := cmp.Or(
-		checkName("the kind", s.kind),
-		check.Default("MaxAttempts", &s.cfg.MaxAttempts, 20),
-		check.Backoff(s.cfg.Backoff),
-		check.Default("Concurrency", &s.cfg.Concurrency, 0),
-		check.Default("Retention", &s.cfg.Retention, defaultRetention))
-	if err != nil {
-		return err
-	}
-	for _, step := range steps {
-		if err := s.add(step); err != nil {
-			return fmt.Errorf("step %.80q: %w", step.Name, err)
-		}
-	}
-	if len(s.plan) == 0 {
-		return check.Invalid("it needs a step that is not retired")
-	}
-	s.slots, s.share = &kind{claim: s.claim, limit: s.cfg.Concurrency}, "saga:"+s.kind
-	s.court = suspectdb.New(s.scheduler.core, s.share).Court()
-	return s.scheduler.define(s.kind, s.slots)
-}
-
-func (s *Saga[S, Tx]) add(step Step[S]) error {
-	if _, taken := s.steps[step.Name]; taken {
-		return check.Invalid("the name is used twice")
-	}
-	if !step.Do.isSet() {
-		return check.Invalid("Do is required")
-	}
-	for _, a := range []Action[S]{step.Do, step.Undo} {
-		if _, fits := a.inTx.(txAction[S, Tx]); a.inTx != nil && !fits {
-			return check.Invalid("InTx was given a function for another type of transaction than the database's")
-		}
-	}
-	const soonest, latest = 100 * time.Millisecond, 10 * time.Second
-	step.Backoff.Max = cmp.Or(step.Backoff.Max, max(latest, step.Backoff.Initial))
-	step.Backoff.Initial = cmp.Or(step.Backoff.Initial, min(soonest, step.Backoff.Max))
-	err := cmp.Or(
-		checkName("the name", step.Name),
-		check.Default("Timeout", &step.Timeout, 30*time.Second),
-		check.Default("MaxAttempts", &step.MaxAttempts, 3),
-		check.Backoff(step.Backoff))
-	if s.steps[step.Name] = step; !step.Retired {
-		s.plan = append(s.plan, step.Name)
-	}
-	return err
 }
 
 // Start starts the saga for key with an initial state, and returns its id once
@@ -182,6 +134,8 @@ func (s *Saga[S, Tx]) Do(ctx context.Context, key string, state S) (S, error) {
 func (s *Saga[S, Tx]) Wait(ctx context.Context, key string) (S, error) {
 	var none S
 	backoff := onceward.Backoff{Initial: 2 * time.Millisecond, Max: s.scheduler.cfg.PollInterval}
+	settled, remove := s.scheduler.waiters.add(sagaName{s.kind, key})
+	defer remove()
 	for looks := 1; ; looks++ {
 		r, err := s.scheduler.find(ctx, s.scheduler.core.Query, s.kind, key)
 		if err != nil {
@@ -190,7 +144,13 @@ func (s *Saga[S, Tx]) Wait(ctx context.Context, key string) (S, error) {
 		if r.Status.Settled() {
 			return s.result(&r)
 		}
-		if !loop.Sleep(ctx, backoff.Delay(looks)) {
+		if r.Flow.Present { // it is likely to be a while
+			looks = max(looks, 5)
+		}
+		select {
+		case <-settled:
+		case <-time.After(backoff.Delay(looks)):
+		case <-ctx.Done():
 			return none, s.wrap("wait", ctx.Err())
 		}
 	}

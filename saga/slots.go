@@ -71,16 +71,16 @@ func (sc *scheduler) free(s *session, k *kind, n int) {
 	}
 }
 
-// rank puts first the due kinds that have the fewest slots, and lets equals take turns.
-func (sc *scheduler) rank(due []*kind, round int) []*kind {
+// rank puts first the due queues whose kinds have the fewest slots, and lets equals take turns.
+func (sc *scheduler) rank(due []*queue, round int) []*queue {
 	sc.mu.Lock()
 	defer sc.mu.Unlock()
 	for _, k := range sc.kinds {
-		k.behind = k.behind && slices.Contains(due, k)
+		k.behind = k.behind && slices.ContainsFunc(due, func(q *queue) bool { return q.kind == k })
 	}
 	if len(due) > 1 {
 		due = slices.Concat(due[round%len(due):], due[:round%len(due)])
 	}
-	slices.SortStableFunc(due, func(a, b *kind) int { return cmp.Compare(a.busy, b.busy) })
+	slices.SortStableFunc(due, func(a, b *queue) int { return cmp.Compare(a.kind.busy, b.kind.busy) })
 	return due
 }

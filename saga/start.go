@@ -24,6 +24,7 @@ func (s *Saga[S, Tx]) begin(ctx context.Context, key string, state *S) (*sagadb.
 	c := &sagadb.Checkpoint{Release: true, Record: sagadb.Record{
 		ID: ids.NewULID().String(), Kind: s.kind, Key: key, Origin: onceward.OriginFrom(ctx),
 		Status: sagadb.Running, Plan: strings.Join(s.plan, " "), Step: s.plan[0],
+		Flow: sagadb.Flow{Present: len(s.shapes) > 0, Shapes: s.shapes},
 	}}
 	c.Origin.CorrelationID = cmp.Or(c.Origin.CorrelationID, c.ID)
 	var err error
@@ -125,11 +126,14 @@ func (sc *scheduler) find(ctx context.Context, exec storage.Exec, kind, key stri
 	return r, err
 }
 
-func (s *Saga[S, Tx]) claim(ctx context.Context, n int) (tasks []func(*session), err error) {
-	asked := time.Now()
-	claimed, err := s.scheduler.table.Claim(ctx, s.kind, n, lease.NewOwner(), s.scheduler.cfg.LeaseTime)
-	for _, r := range claimed {
-		tasks = append(tasks, func(sess *session) { s.execute(sess, r, asked) })
-	}
-	return tasks, err
+// queue returns the worker's queue of some of s's instances.
+func (s *Saga[S, Tx]) queue(name string, next func(sagadb.Due) time.Time, claim func(context.Context, string, int, string, time.Duration) ([]sagadb.Record, error)) *queue {
+	return &queue{kind: s.slots, name: name, next: next, claim: func(ctx context.Context, n int) (tasks []func(*session), err error) {
+		asked := time.Now()
+		claimed, err := claim(ctx, name, n, lease.NewOwner(), s.scheduler.cfg.LeaseTime)
+		for _, r := range claimed {
+			tasks = append(tasks, func(sess *session) { s.execute(sess, r, asked) })
+		}
+		return tasks, err
+	}}
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/storage/sagadb"
 )
 
 // Step is one step of a [Saga] whose state has type S.
@@ -21,10 +22,21 @@ type Step[S any] struct {
 	// Do is required.
 	Do Action[S]
 
+	// When, if set, says whether the step applies. One that does not is skipped,
+	// and is not undone.
+	When func(state S) bool
+
 	// Undo, if set, reverses Do when the saga fails. A step made with [Call] is
 	// also undone when it may or may not have taken effect, so its undo must
 	// cope with there being nothing to reverse. A [Barrier] sees to that.
 	Undo Action[S]
+
+	// OnDeadline, if set, runs when the deadline of an [Await] has passed, as to
+	// tell somebody. It is a [Call] or an [InTx].
+	OnDeadline Action[S]
+
+	// AfterDeadline says what then becomes of the saga. By default it is undone.
+	AfterDeadline Then
 
 	// Timeout ends the context of one try of Do or Undo. The default is 30 s.
 	Timeout time.Duration
@@ -45,9 +57,10 @@ type Step[S any] struct {
 	Retired bool
 }
 
-// Action is what a step does or undoes: a [Call] or an [InTx].
+// Action is what a step does or undoes: a [Call] or an [InTx]. A step can also
+// wait, with [Await], [Sleep], [SleepUntil], [Parallel], [Child] or [Children].
 //
-// It may change the state, and the change is kept only if it succeeds. An error
+// An action may change the state, and the change is kept only if it succeeds. An error
 // or a panic spends an attempt. [onceward.Permanent] is a refusal: the action
 // had no effect and is not tried again. [onceward.Unavailable] and
 // [onceward.RetryAfter] spend no attempt, however long they go on.
@@ -56,6 +69,10 @@ type Action[S any] struct {
 
 	// inTx is a txAction[S, Tx]. New checks that Tx is the database's.
 	inTx any
+
+	await *await[S]
+	sleep func(S) sagadb.Wait
+	fork  *fork[S]
 }
 
 type txAction[S, Tx any] func(ctx context.Context, tx Tx, state *S) ([]onceward.Message, error)
@@ -77,7 +94,11 @@ func InTx[S, Tx any](fn func(ctx context.Context, tx Tx, state *S) ([]onceward.M
 	return Action[S]{inTx: txAction[S, Tx](fn)}
 }
 
-func (a Action[S]) isSet() bool { return a.call != nil || a.inTx != nil }
+func (a Action[S]) isSet() bool { return a.call != nil || a.inTx != nil || a.waits() }
+
+func (a Action[S]) waits() bool { return a.await != nil || a.sleep != nil || a.fork != nil }
+
+func (a Action[S]) isParallel() bool { return a.fork != nil && a.fork.branches != nil }
 
 var simpleName = regexp.MustCompile(`^[A-Za-z0-9_.-]{1,64}$`)
 

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"time"
 
@@ -17,50 +18,64 @@ import (
 // instanceHeader marks a message as the time-out of one instance.
 const instanceHeader = "onceward-saga-id"
 
-// claim leases due time-outs, and returns a task for each instance's. They go
-// through the process's consumer as messages, so one that is claimed twice
-// takes effect once, and one that keeps failing is parked.
-func (p *Process[S]) claim(ctx context.Context, n int) ([]func(*session), error) {
-	claimed, err := p.scheduler.table.ClaimTimeouts(ctx, p.kind, n, lease.NewOwner(), p.scheduler.cfg.LeaseTime)
+// timeouts fires the time-outs that are stored under a kind. They go through a consumer
+// as messages, so one that is claimed twice takes effect once, and one that keeps
+// failing is parked.
+type timeouts struct {
+	scheduler *scheduler
+	kind      string
+	prefix    string // turns a time-out's name into its topic
+	consume   onceward.Handler
+}
+
+func (sc *scheduler) timeoutQueue(slots *kind, name, prefix string, consume onceward.Handler) *queue {
+	t := &timeouts{scheduler: sc, kind: name, prefix: prefix, consume: consume}
+	return &queue{kind: slots, name: name, claim: t.claim, next: func(d sagadb.Due) time.Time { return d.Timeout }}
+}
+
+// claim leases due time-outs, and returns a task for each instance's.
+func (t *timeouts) claim(ctx context.Context, n int) ([]func(*session), error) {
+	claimed, err := t.scheduler.table.ClaimTimeouts(ctx, t.kind, n, lease.NewOwner(), t.scheduler.cfg.LeaseTime)
 	byInstance := map[string][]sagadb.Timeout{}
 	for _, timeout := range claimed {
 		byInstance[timeout.SagaID] = append(byInstance[timeout.SagaID], timeout)
 	}
 	var tasks []func(*session)
-	for _, timeouts := range byInstance {
-		slices.SortFunc(timeouts, func(a, b sagadb.Timeout) int {
+	for _, own := range byInstance {
+		slices.SortFunc(own, func(a, b sagadb.Timeout) int {
 			return cmp.Or(a.Message.CreatedAt.Compare(b.Message.CreatedAt), cmp.Compare(a.Message.ID, b.Message.ID))
 		})
 		tasks = append(tasks, func(sess *session) {
-			for _, timeout := range timeouts {
-				p.fire(sess.working, timeout)
+			for _, timeout := range own {
+				t.fire(sess.working, timeout)
 			}
 		})
 	}
 	return tasks, err
 }
 
-func (p *Process[S]) fire(ctx context.Context, timeout sagadb.Timeout) {
+func (t *timeouts) fire(ctx context.Context, timeout sagadb.Timeout) {
 	m, owner := timeout.Message, timeout.Owner
-	m.Topic, m.Headers = timeoutPrefix+m.Topic, map[string]string{instanceHeader: timeout.SagaID}
+	m.Topic, m.Headers = t.prefix+m.Topic, maps.Collect(maps.All(m.Headers))
+	m.Headers[instanceHeader] = timeout.SagaID
 	if sagadb.TookOver(owner) {
 		ctx = probation.Suspect(ctx)
 	}
-	err := p.consume(ctx, m)
+	err := t.consume(ctx, m)
 	writing, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
 	defer cancel()
 	if err == nil {
 		// One that was applied is gone already, but one that was parked is not.
-		err = p.scheduler.table.DeleteTimeout(writing, m.ID, owner)
+		err = t.scheduler.table.DeleteTimeout(writing, m.ID, owner)
 	} else {
 		delay := lockedWait
 		if retry, ok := errors.AsType[*onceward.RetryError](err); ok {
 			delay = max(delay, retry.Delay)
 		}
-		err = p.scheduler.table.PostponeTimeout(writing, m.ID, owner, delay)
-		loop.Signal(p.scheduler.wake) // it may be due before the next poll
+		err = t.scheduler.table.PostponeTimeout(writing, m.ID, owner, delay)
+		loop.Signal(t.scheduler.wake) // it may be due before the next poll
 	}
 	if err != nil {
-		p.scheduler.core.Log.DebugContext(ctx, "saga: a time-out is left for its lease to expire", "message_id", m.ID, "error", err)
+		t.scheduler.core.Log.DebugContext(ctx, "saga: a time-out is left for its lease to expire", "message_id", m.ID, "error", err)
 	}
 }

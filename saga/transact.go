@@ -16,12 +16,36 @@ import (
 // errOvertaken ends a transaction whose instance has moved on.
 var errOvertaken = errors.New("the saga was cancelled, or taken by another worker")
 
-// transact runs an action in the database, and commits its checkpoint and its
+// txWork is work in the database. It returns the checkpoint and the messages to commit with it.
+type txWork[Tx any] func(context.Context, *storage.Txn[Tx]) (*sagadb.Checkpoint, []onceward.Message, error)
+
+// txStep returns the work of an InTx action.
+func (e *execution[S, Tx]) txStep(fn txAction[S, Tx]) txWork[Tx] {
+	return func(ctx context.Context, t *storage.Txn[Tx]) (_ *sagadb.Checkpoint, msgs []onceward.Message, err error) {
+		state, err := decodeState[S](e.record.State) // afresh, since a conflict runs this again
+		if err != nil {
+			return nil, nil, err
+		}
+		if err := e.run(ctx, func() (err error) {
+			msgs, err = fn(ctx, t.Tx, &state)
+			return err
+		}); err != nil {
+			return nil, nil, err
+		}
+		data, err := encodeState(&state, e.scheduler.core.Limits)
+		if err != nil {
+			return nil, nil, onceward.Permanent(err)
+		}
+		return e.succeed(e.record, attempt{state: data}), msgs, nil
+	}
+}
+
+// transact runs work in the database, and commits its checkpoint and its
 // messages with it. overtaken says that the record is no longer the row.
 //
 // The lease is renewed while the transaction waits for a connection. That then locks
 // the instance, and the lock stands in for the lease: claims skip a locked row.
-func (e *execution[S, Tx]) transact(ctx context.Context, step Step[S], fn txAction[S, Tx]) (try blame.Try, overtaken bool) {
+func (e *execution[S, Tx]) transact(ctx context.Context, step Step[S], work txWork[Tx]) (try blame.Try, overtaken bool) {
 	scheduler, r := e.scheduler, e.record
 	try = blame.Try{NotRun: true, Queued: time.Now(), Store: scheduler.core.Health}
 	if r.Doubt {
@@ -49,25 +73,14 @@ func (e *execution[S, Tx]) transact(ctx context.Context, step Step[S], fn txActi
 				return errOvertaken
 			}
 			try.NotRun, try.Began = false, cmp.Or(try.Began, time.Now())
-			state, err := decodeState[S](r.State) // afresh, since a conflict runs this again
+			next, msgs, err := work(ctx, t)
 			if err != nil {
 				return err
 			}
-			var msgs []onceward.Message
-			if err := e.run(ctx, func() (err error) {
-				msgs, err = fn(ctx, t.Tx, &state)
-				return err
-			}); err != nil {
-				return err
-			}
-			data, err := encodeState(&state, scheduler.core.Limits)
-			if err == nil {
-				batch, err = outboxdb.New(scheduler.core).Prepare(ctx, msgs)
-			}
-			if err != nil {
+			if batch, err = outboxdb.New(scheduler.core).Prepare(ctx, msgs); err != nil {
 				return onceward.Permanent(err)
 			}
-			c, asked = e.succeed(r, attempt{state: data, took: time.Since(began)}), time.Now()
+			c, asked, next.Took = next, time.Now(), time.Since(began)
 			c.Extend, c.Due = true, scheduler.cfg.LeaseTime
 			t.AtCommit(scheduler.table.Save(c, &got), batch.Insert())
 			return nil

@@ -57,28 +57,35 @@ type scheduler struct {
 	cfg         WorkerConfig
 	groupCommit *groupCommit
 	wake        chan struct{} // something here has changed what is due
+	waiters     waiters
+	deliveries  loop.Round
 
 	mu      sync.Mutex
-	kinds   map[string]*kind
-	session *session // nil unless Run is running
+	kinds   []*kind
+	queues  map[string][]*queue // by name
+	session *session            // nil unless Run is running
 	busy    int
 }
 
-// kind is a definition, as a worker sees it.
+// queue is one sort of due work: a kind's instances, its branches or its time-outs.
+type queue struct {
+	kind *kind
+	name string // in the column kind
+
+	// next picks the time when it is due.
+	next func(sagadb.Due) time.Time
+
+	// claim takes up at most n that are due, and returns a task for each.
+	claim  func(ctx context.Context, n int) ([]func(*session), error)
+	claims loop.Round
+}
+
+// kind is a definition's share of a worker's slots.
 type kind struct {
-	// claim takes up at most n due instances or time-outs, and returns a task
-	// for each.
-	claim func(ctx context.Context, n int) ([]func(*session), error)
-
-	// timeouts says that it is those, and not instances, that fall due.
-	timeouts bool
-
 	// maintain, if set, runs for as long as the worker does.
 	maintain func(context.Context) error
 
 	limit int // of busy, or zero
-
-	claims loop.Round
 
 	// scheduler.mu guards these.
 	busy    int
@@ -112,21 +119,33 @@ func NewWorker[Tx any](db *store.DB[Tx], cfg WorkerConfig) (*Worker[Tx], error) 
 	table := sagadb.New(e.Core())
 	return &Worker[Tx]{db: e, scheduler: &scheduler{
 		core: e.Core(), table: table, cfg: cfg, groupCommit: &groupCommit{core: e.Core(), table: table},
-		wake: make(chan struct{}, 1), kinds: map[string]*kind{},
+		wake: make(chan struct{}, 1), queues: map[string][]*queue{},
 	}}, nil
 }
 
-func (sc *scheduler) define(name string, k *kind) error {
+// define adds a definition's queues. The first has the name of its kind.
+func (sc *scheduler) define(queues ...*queue) error {
+	return sc.configure(func() error {
+		if _, taken := sc.queues[queues[0].name]; taken {
+			return check.Invalid("this worker already has the kind")
+		}
+		for _, q := range queues {
+			if sc.queues[q.name] = append(sc.queues[q.name], q); !slices.Contains(sc.kinds, q.kind) {
+				sc.kinds = append(sc.kinds, q.kind)
+			}
+		}
+		return nil
+	})
+}
+
+// configure makes a change that a running worker could not take.
+func (sc *scheduler) configure(change func() error) error {
 	sc.mu.Lock()
 	defer sc.mu.Unlock()
-	if _, taken := sc.kinds[name]; taken {
-		return check.Invalid("this worker already has the kind")
-	}
 	if sc.session != nil {
 		return check.Invalid("the worker is running: define every kind before Run")
 	}
-	sc.kinds[name] = k
-	return nil
+	return change()
 }
 
 // Run runs instances, fires time-outs and prunes what has expired, until ctx
@@ -156,13 +175,13 @@ func (sc *scheduler) run(ctx context.Context) error {
 	}
 	working, tasks := loop.NewTasks(working)
 	sc.session = &session{open: ctx, working: working, tasks: tasks}
-	names := slices.Sorted(maps.Keys(sc.kinds))
+	names := slices.Sorted(maps.Keys(sc.queues))
 	sc.mu.Unlock()
 
 	var upkeep sync.WaitGroup
-	failures := make([]error, len(names))
-	for i, name := range names {
-		if maintain := sc.kinds[name].maintain; maintain != nil {
+	failures := make([]error, len(sc.kinds))
+	for i, k := range sc.kinds {
+		if maintain := k.maintain; maintain != nil {
 			upkeep.Go(func() {
 				failures[i] = maintain(ctx)
 				fail(failures[i])

@@ -22,6 +22,9 @@ func Encode(err error) []byte {
 			continue
 		}
 		texts = append(texts, check.ErrorText(queue[0]))
+		if earlier, ok := queue[0].(*stored); ok { //nolint:errorlint // the chain is walked here
+			texts = append(texts, earlier.texts[1:]...)
+		}
 		if joined, ok := queue[0].(interface{ Unwrap() []error }); ok {
 			queue = append(queue, joined.Unwrap()...)
 		}

@@ -18,10 +18,12 @@ import (
 	"path"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/dialect"
 	"github.com/onceward/onceward/internal/storage/driver"
+	"github.com/onceward/onceward/internal/work/loop"
 )
 
 //go:embed postgres sqlite
@@ -69,8 +71,25 @@ func Up[Tx any](ctx context.Context, db *storage.DB[Tx]) error {
 		return v.Err()
 	}
 
-	hasSchema := true
-	first := setupFor(c).lock(c.Schema, &hasSchema)
+	// While a change to a table waits for its lock, every user of the table waits behind
+	// it. So it soon gives way, and tries again.
+	for {
+		err := apply(ctx, db, v)
+		if fault := c.Classify(err); fault != driver.Locked && fault != driver.Conflict {
+			return err
+		}
+		c.Log.WarnContext(ctx, "onceward: a migration waits for a transaction that uses its table", "error", err)
+		if !loop.Sleep(ctx, 4*lockWait) {
+			return fmt.Errorf("%w: %w", ctx.Err(), err)
+		}
+	}
+}
+
+const lockWait = 500 * time.Millisecond
+
+func apply[Tx any](ctx context.Context, db *storage.DB[Tx], v Version) error {
+	c, hasSchema := db.Core(), true
+	first := driver.Ops{setupFor(c).lock(c.Schema, &hasSchema), c.Dialect.LimitLockWait(lockWait)}
 	return db.Transact(ctx, first, func(ctx context.Context, t *storage.Txn[Tx]) error {
 		// One at a time: a pipeline is prepared before any of it has run.
 		run := func(statements ...string) error {

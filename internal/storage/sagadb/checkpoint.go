@@ -24,6 +24,8 @@ type Checkpoint struct {
 	Event     string
 	EventStep string
 	Took      time.Duration
+
+	Effects
 }
 
 // Kept reports whether the owner goes on with the instance.
@@ -33,11 +35,18 @@ func (c *Checkpoint) Kept() bool { return c.Status.Active() && !c.Release }
 type Receipt struct {
 	Written   bool // false if the key was taken, or the version was not the row's
 	Cancelled bool
+	Wakes     int64
 }
 
-func (r *Receipt) scan(row driver.Row) error {
+func scanReceipt(row driver.Row) (id string, r Receipt, err error) {
 	r.Written = true
-	return row.Scan(new(string), &r.Cancelled)
+	err = row.Scan(&id, &r.Cancelled, &r.Wakes)
+	return id, r, err
+}
+
+func (r *Receipt) scan(row driver.Row) (err error) {
+	_, *r, err = scanReceipt(row)
+	return err
 }
 
 // Insert writes a new instance, unless its key is taken.
@@ -57,6 +66,9 @@ func (Table) InsertLatest(c *Checkpoint, previous string) storage.Op {
 
 // Save writes a checkpoint and its event, if its version is the row's, and raises that.
 func (t Table) Save(c *Checkpoint, r *Receipt) storage.Op {
+	if c.Flow.Present {
+		return t.saveFlows([]*Checkpoint{c}, r.scan)
+	}
 	return t.sql.save([][]any{c.saveRow()}, r.scan)
 }
 
@@ -80,23 +92,24 @@ func (t Table) Commit(ctx context.Context, writes []*Write, impatient bool) erro
 		}
 	}
 	var inserts, saves [][]any
+	var flows []*Checkpoint
 	for _, w := range writes {
 		switch {
 		case byID[w.Checkpoint.ID] != w:
 		case w.Insert:
 			inserts = append(inserts, w.Checkpoint.insertRow())
+		case w.Checkpoint.Flow.Present:
+			flows = append(flows, w.Checkpoint)
 		default:
 			saves = append(saves, w.Checkpoint.saveRow())
 		}
 	}
 	written := func(row driver.Row) error {
-		var id string
-		var cancelled bool
-		if err := row.Scan(&id, &cancelled); err != nil {
-			return err
+		id, receipt, err := scanReceipt(row)
+		if err == nil {
+			byID[id].Receipt = receipt
 		}
-		byID[id].Receipt = Receipt{Written: true, Cancelled: cancelled}
-		return nil
+		return err
 	}
 	var ops driver.Ops
 	if impatient {
@@ -108,18 +121,23 @@ func (t Table) Commit(ctx context.Context, writes []*Write, impatient bool) erro
 	if len(saves) > 0 {
 		ops = append(ops, t.sql.save(saves, written))
 	}
+	if len(flows) > 0 {
+		ops = append(ops, t.saveFlows(flows, written))
+	}
 	return t.core.RunIndexed(ctx, ops)
 }
 
 // Times in a row of insert or save are microseconds from now, or this.
 const noTime int64 = -1
 
-const insertColumns = `created_at, updated_at, id, kind, key, status, owner, plan, step, correlation_id, fingerprint, envelope, state, due_at, expires_at, retention`
+const insertColumns = `created_at, updated_at, id, kind, key, status, owner, plan, step, correlation_id, fingerprint, envelope, state, due_at, expires_at, retention,
+	parent_id, flow, no_return`
 
 // insertSQL writes one row, and fails if its key is taken.
 const insertSQL = `INSERT INTO {sagas} (` + insertColumns + `)
 	VALUES ({now}, {now}, $1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11,
-		CASE WHEN CAST($12 AS bigint) >= 0 THEN {after $12} END, CASE WHEN CAST($13 AS bigint) >= 0 THEN {after $13} END, $14)`
+		CASE WHEN CAST($12 AS bigint) >= 0 THEN {after $12} + {micros CASE WHEN CAST($16 AS text) = '' THEN 0 ELSE ` + hideMicros + ` END} END,
+		CASE WHEN CAST($13 AS bigint) >= 0 THEN {after $13} END, $14, $15, $16, CAST($17 AS bigint) = 1)`
 
 // insertRow returns c as a row for insertSQL or statements.insert.
 func (c *Checkpoint) insertRow() []any {
@@ -127,8 +145,14 @@ func (c *Checkpoint) insertRow() []any {
 	return []any{
 		c.ID, c.Kind, c.Key, string(c.Status), c.Owner, c.Plan, c.Step, c.Origin.CorrelationID,
 		driver.NotNull(c.Fingerprint), envelope.Pack(nil, c.Origin), c.State, due, expires, c.Retention.Microseconds(),
+		c.Parent, c.Flow.text(), driver.Bit(c.NoReturn),
 	}
 }
+
+// saveColumns is the columns of a saveRow.
+const saveColumns = `id text, version bigint, status text, step text, attempts bigint, doubt bigint, no_return bigint,
+	failed_step text, failure bytea, error text, state bytea, kept bigint, due bigint, expires bigint,
+	event text, event_step text, took bigint`
 
 // saveRow returns c as a row for statements.save. A kept row with no due time
 // keeps the one it has, and an empty state means the one it has.
@@ -150,7 +174,7 @@ func (c *Checkpoint) times() (due, expires int64) {
 	if c.Status.Active() && (c.Release || c.Extend) {
 		due = c.Due.Microseconds()
 	}
-	if c.Status.Ended() {
+	if c.Status.Ended() && c.Parent == "" {
 		expires = c.Retention.Microseconds()
 	}
 	return due, expires

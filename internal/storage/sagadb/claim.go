@@ -8,25 +8,24 @@ import (
 	"github.com/onceward/onceward/internal/storage/driver"
 )
 
-// Due is when a kind next has an instance and a time-out to take up. A zero time is never.
+// Due is when a kind next has work of each sort: an instance with no flow, one with a
+// flow, a time-out, and news. A zero time is never.
 type Due struct {
-	Kind                   string
-	Instance, Timeout, Now time.Time
+	Kind                               string
+	Instance, Flow, Timeout, Wake, Now time.Time
 }
 
-// nextDueSQL returns a Due for each of the kinds.
-func nextDueSQL(kinds string) string {
-	return `SELECT k.value,
-		(SELECT due_at FROM {sagas} WHERE kind = k.value AND due_at IS NOT NULL ORDER BY due_at LIMIT 1),
-		(SELECT due_at FROM {saga_timeouts} WHERE kind = k.value ORDER BY due_at LIMIT 1),
-		{now}
-	FROM ` + kinds
-}
+const nextDueSQL = `SELECT k.value,
+	(SELECT due_at FROM {sagas} WHERE kind = k.value AND due_at IS NOT NULL ORDER BY due_at LIMIT 1),
+	(SELECT due_at` + unhide + ` FROM {sagas} WHERE kind = k.value AND ` + hidden + ` ORDER BY due_at LIMIT 1),
+	(SELECT due_at FROM {saga_timeouts} WHERE kind = k.value ORDER BY due_at LIMIT 1),
+	(SELECT due_at FROM {saga_wakes} WHERE kind = k.value ORDER BY due_at LIMIT 1),
+	{now} FROM `
 
 // NextDue is an idle worker's one query.
 func (t Table) NextDue(ctx context.Context, kinds []string) (all []Due, err error) {
-	err = t.core.QueryIndexed(ctx, driver.SQL(t.sql.nextDueSQL(), kinds).Each(driver.Scan(driver.Append(&all), func(d *Due) []any {
-		return []any{&d.Kind, driver.Time(&d.Instance), driver.Time(&d.Timeout), driver.Time(&d.Now)}
+	err = t.core.QueryIndexed(ctx, driver.SQL(nextDueSQL+t.sql.list(), kinds).Each(driver.Scan(driver.Append(&all), func(d *Due) []any {
+		return []any{&d.Kind, driver.Time(&d.Instance), driver.Time(&d.Flow), driver.Time(&d.Timeout), driver.Time(&d.Wake), driver.Time(&d.Now)}
 	})))
 	return all, err
 }
@@ -47,10 +46,27 @@ const claimSQL = `WITH due AS MATERIALIZED (
 		UPDATE {sagas} SET doubt = doubt OR owner <> '', owner = ` + newOwner + `, version = version + 1, due_at = {after $4}
 		WHERE id IN (SELECT id FROM due) RETURNING ` + recordColumns
 
+// A flow that was waiting, or was stuck for a child, goes on in its direction.
+const claimFlowsSQL = `WITH due AS MATERIALIZED (
+			SELECT id FROM {sagas} WHERE kind = $1 AND ` + hidden + ` AND due_at <= {now}` + hide + ` ORDER BY due_at LIMIT $2 {skip}
+		)
+		UPDATE {sagas} SET doubt = doubt OR owner <> '', owner = ` + newOwner + `, version = version + 1, due_at = {after $4}` + hide + `,
+			listening = false, status = CASE WHEN failed_step = '' THEN 'running' ELSE 'undoing' END
+		WHERE id IN (SELECT id FROM due) RETURNING ` + recordColumns
+
 // Claim leases at most n due instances of a kind, and raises their versions. It
 // passes over any that a transaction holds. Each record has its owner's token.
-func (t Table) Claim(ctx context.Context, kind string, n int, owner string, ttl time.Duration) (claimed []Record, err error) {
-	err = t.core.RunIndexed(ctx, driver.SQL(claimSQL, kind, n, owner, ttl.Microseconds()).Each(func(row driver.Row) error {
+func (t Table) Claim(ctx context.Context, kind string, n int, owner string, ttl time.Duration) ([]Record, error) {
+	return t.claim(ctx, driver.SQL(claimSQL, kind, n, owner, ttl.Microseconds()))
+}
+
+// ClaimFlows is Claim for the instances that have flows, which Claim leaves alone.
+func (t Table) ClaimFlows(ctx context.Context, kind string, n int, owner string, ttl time.Duration) ([]Record, error) {
+	return t.claim(ctx, driver.SQL(claimFlowsSQL, kind, n, owner, ttl.Microseconds()))
+}
+
+func (t Table) claim(ctx context.Context, claim driver.Statement) (claimed []Record, err error) {
+	err = t.core.RunIndexed(ctx, claim.Each(func(row driver.Row) error {
 		claimed = append(claimed, Record{})
 		return claimed[len(claimed)-1].scan(row)
 	}))

@@ -28,7 +28,7 @@ func (t Table) Stats(ctx context.Context, mostCounts int) (all []Count, overdue 
 			break
 		}
 		if all = append(all, Count{Status: status, Kind: kind}); !slices.Contains(kinds, kind) {
-			kinds = append(kinds, kind)
+			kinds = append(kinds, kind, kind+HookSuffix)
 		}
 	}
 	if len(all) == 0 {
@@ -39,7 +39,7 @@ func (t Table) Stats(ctx context.Context, mostCounts int) (all []Count, overdue 
 		return nil, 0, err
 	}
 	for _, d := range due {
-		overdue = max(overdue, storage.LongestSince(d.Now, d.Instance, d.Timeout))
+		overdue = max(overdue, storage.LongestSince(d.Now, d.Instance, d.Flow, d.Timeout, d.Wake))
 	}
 	counts := make([]rowcount.Count, len(all))
 	for i, c := range all {

@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	extendSQL = `UPDATE {sagas} SET due_at = {after $3} WHERE id = $1 AND owner = $2 RETURNING `
+	extendSQL = `UPDATE {sagas} SET due_at = {after $3}` + hideFlows + ` WHERE id = $1 AND owner = $2 RETURNING `
 	renewSQL  = extendSQL + `cancelled, version`
 	reloadSQL = extendSQL + recordColumns
 )
@@ -34,7 +34,7 @@ var leases = &storage.Leases[Renewal]{
 		Table:     `{sagas}`,
 		Columns:   `id text, owner text, ttl bigint`,
 		Held:      `t.id = c.id AND t.owner = c.owner`,
-		Set:       `due_at = CASE WHEN t.due_at > {after c.ttl} THEN t.due_at ELSE {after c.ttl} END`,
+		Set:       `due_at = CASE WHEN t.due_at > {after c.ttl}` + hideFlows + ` THEN t.due_at ELSE {after c.ttl}` + hideFlows + ` END`,
 		Returning: `cancelled, version`,
 	},
 	Fields: func(r *Renewal) []any { return []any{&r.Cancelled, &r.Version} },
@@ -67,10 +67,13 @@ func (t Table) Reload(ctx context.Context, id, owner string, ttl time.Duration) 
 
 // Hurry makes an instance due now, if it waits for a retry.
 func (t Table) Hurry(ctx context.Context, id string) error {
-	return t.core.Run(ctx, driver.SQL(`UPDATE {sagas} SET due_at = {now} WHERE id = $1 AND owner = '' AND due_at IS NOT NULL`, id))
+	return t.core.Run(ctx, driver.SQL(`UPDATE {sagas} SET due_at = {now}`+hideFlows+` WHERE id = $1 AND owner = '' AND due_at IS NOT NULL`, id))
 }
 
 // ExtendLeases adds d to the lease of every time-out and instance that has an owner.
 func (Table) ExtendLeases(d time.Duration) storage.Op {
-	return driver.Ops{storage.ExtendLeases("{saga_timeouts}", "due_at", "owner <> ''", d), storage.ExtendLeases("{sagas}", "due_at", "owner <> ''", d)}
+	return driver.Ops{
+		storage.ExtendLeases("{saga_timeouts}", "due_at", "owner <> ''", d),
+		storage.ExtendLeases("{sagas}", "due_at", "owner <> '' AND due_at > {now}"+hideFlows, d),
+	}
 }

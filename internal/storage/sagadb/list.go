@@ -20,14 +20,20 @@ type Instance struct {
 	Failure, State                    []byte
 	CorrelationID                     string
 	CreatedAt, UpdatedAt              time.Time
+
+	// Flow is for ParseFlow. Since and Until bound a wait that has begun.
+	Parent, Flow string
+	Since, Until time.Time
 }
 
-const instanceColumns = `id, kind, key, status, plan, step, attempts, error, failed_step, failure, correlation_id, created_at, updated_at`
+const instanceColumns = `id, kind, key, status, plan, step, attempts, error, failed_step, failure, correlation_id, created_at, updated_at,
+	parent_id, flow, waits_since, waits_until`
 
 func (i *Instance) fields() []any {
 	return []any{
 		&i.ID, &i.Kind, &i.Key, &i.Status, &i.Plan, &i.Step, &i.Attempts, &i.Error, &i.FailedStep, &i.Failure,
 		&i.CorrelationID, driver.Time(&i.CreatedAt), driver.Time(&i.UpdatedAt),
+		&i.Parent, &i.Flow, driver.Time(&i.Since), driver.Time(&i.Until),
 	}
 }
 

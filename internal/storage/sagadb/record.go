@@ -54,11 +54,19 @@ type Record struct {
 	Failure    []byte
 	LastError  string
 	State      []byte
+
+	Parent string
+	Flow   Flow
+	Wakes  int64
+
+	// Since and Until bound the wait, if one had begun when the row was read at Now.
+	Since, Until, Now time.Time
 }
 
 const (
 	recordColumns = `id, kind, key, owner, plan, fingerprint, correlation_id, envelope,
-		version, status, step, attempts, doubt, no_return, cancelled, failed_step, failure, error, state`
+		version, status, step, attempts, doubt, no_return, cancelled, failed_step, failure, error, state,
+		parent_id, flow, wakes, waits_since, waits_until, {now}`
 
 	byKeySQL = `SELECT ` + recordColumns + ` FROM {sagas} WHERE key = $1 AND kind = $2 AND latest`
 	byIDSQL  = `SELECT ` + recordColumns + ` FROM {sagas} WHERE id = $1`
@@ -67,10 +75,12 @@ const (
 func (r *Record) scan(row driver.Row) error {
 	var m onceward.Message
 	var packed []byte
+	var flow string
 	err := row.Scan(&r.ID, &r.Kind, &r.Key, &r.Owner, &r.Plan, &r.Fingerprint, &m.Origin.CorrelationID, &packed,
-		&r.Version, (*string)(&r.Status), &r.Step, &r.Attempts, &r.Doubt, &r.NoReturn, &r.Cancelled, &r.FailedStep, &r.Failure, &r.LastError, &r.State)
+		&r.Version, (*string)(&r.Status), &r.Step, &r.Attempts, &r.Doubt, &r.NoReturn, &r.Cancelled, &r.FailedStep, &r.Failure, &r.LastError, &r.State,
+		&r.Parent, &flow, &r.Wakes, driver.Time(&r.Since), driver.Time(&r.Until), driver.Time(&r.Now))
 	_ = envelope.Unpack(packed, &m) // a damaged trace is no reason to stop a saga
-	r.Origin = m.Origin
+	r.Origin, r.Flow = m.Origin, ParseFlow(flow)
 	return err
 }
 
@@ -87,6 +97,9 @@ func (r *Record) Neighbour(name string, offset int) string {
 func (Table) Find(kind, key string, r *Record) storage.Op {
 	return driver.SQL(byKeySQL, key, kind).Each(r.scan)
 }
+
+// FindID reads an instance.
+func (Table) FindID(id string, r *Record) storage.Op { return driver.SQL(byIDSQL, id).Each(r.scan) }
 
 // LockKey is Find that waits for the key, whether or not it has an instance, and
 // holds it until the transaction ends or has been silent for idle.

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/onceward/onceward/internal/storage"
-	"github.com/onceward/onceward/internal/storage/dialect"
 	"github.com/onceward/onceward/internal/storage/driver"
 	"github.com/onceward/onceward/internal/storage/rowcount"
 )
@@ -31,7 +30,7 @@ const (
 	// A free failure has no event if its text is that of the failure before a resume,
 	// or before the saga turned back. A later write or a wait shows that there was one.
 	unrecordedFailure = `(SELECT at FROM {saga_history} WHERE saga_id = s.id AND seq = ` + began + `
-		AND (s.updated_at > at + {micros 1000000} OR s.owner = '' AND s.due_at > {now}))`
+		AND (s.updated_at > at + {micros 1000000} OR s.owner = '' AND s.due_at > {now}` + hideFlows + `))`
 
 	// retryingSince is when the action of the failing instance s first failed, or NULL.
 	retryingSince = `coalesce(` + firstFailure + `, ` + unrecordedFailure + `)`
@@ -43,7 +42,7 @@ const (
 
 	oldestRetryingSQL = `SELECT min(` + retryingSince + `), {now} FROM (
 		SELECT * FROM (
-			SELECT id, status, step, error, owner, updated_at, due_at FROM {sagas}
+			SELECT id, status, step, error, owner, updated_at, due_at, flow FROM {sagas}
 			WHERE (status, kind, id) > ($1, $2, '') AND status = $1 AND kind = $2 ORDER BY status, kind, id LIMIT 10000
 		) oldest WHERE error <> '' LIMIT 1000) s`
 )
@@ -62,8 +61,7 @@ func (t Table) Retries(ctx context.Context, ids []string) (map[string]Retry, err
 		return retries, nil
 	}
 	// The || keeps this on the index of ids.
-	among := dialect.Choose(t.core.Dialect, `= ANY ($1::text[])`, `IN (SELECT value FROM json_each($1))`)
-	sql := `SELECT id, ` + retryingSince + `, {now} FROM {sagas} s WHERE id ` + among + ` AND status || '' IN ('running', 'undoing') AND error <> ''`
+	sql := `SELECT id, ` + retryingSince + `, {now} FROM {sagas} s WHERE id ` + t.sql.among() + ` AND status || '' IN ('running', 'undoing') AND error <> ''`
 	err := t.core.QueryIndexed(ctx, driver.SQL(sql, ids).Each(func(row driver.Row) error {
 		var id string
 		var since, now time.Time

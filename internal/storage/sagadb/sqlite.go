@@ -1,6 +1,9 @@
 package sagadb
 
 import (
+	"fmt"
+	"strings"
+
 	"github.com/onceward/onceward/internal/storage/driver"
 )
 
@@ -10,7 +13,7 @@ type sqlite struct{}
 func (sqlite) insert(rows [][]any, written func(driver.Row) error) driver.Op {
 	var ops driver.Ops
 	for _, row := range rows {
-		ops = append(ops, driver.SQL(insertSQL+` ON CONFLICT (key, kind) WHERE latest DO NOTHING RETURNING id, cancelled`, row...).Each(written))
+		ops = append(ops, driver.SQL(insertSQL+` ON CONFLICT (key, kind) WHERE latest DO NOTHING RETURNING id, cancelled, wakes`, row...).Each(written))
 	}
 	return ops
 }
@@ -25,7 +28,7 @@ func (sqlite) save(rows [][]any, written func(driver.Row) error) driver.Op {
 				owner = CASE WHEN $12 THEN owner ELSE '' END,
 				due_at = CASE WHEN $13 >= 0 THEN {after $13} WHEN $12 THEN due_at END,
 				expires_at = CASE WHEN $14 >= 0 THEN {after $14} END
-			WHERE id = $1 AND version = $2 RETURNING id, cancelled`
+			WHERE id = $1 AND version = $2 RETURNING id, cancelled, wakes`
 	)
 	var ops driver.Ops
 	for _, row := range rows {
@@ -34,11 +37,61 @@ func (sqlite) save(rows [][]any, written func(driver.Row) error) driver.Op {
 	return ops
 }
 
+// sqliteFlowRow is a flowRow as a table of one row.
+var sqliteFlowRow = func() string {
+	var columns []string
+	for column := range strings.SplitSeq(flowColumns, ",") {
+		columns = append(columns, fmt.Sprintf("$%d AS %s", len(columns)+1, strings.Fields(column)[0]))
+	}
+	return `(SELECT ` + strings.Join(columns, ", ") + `) AS c`
+}()
+
+func (sqlite) saveFlows(rows [][]any, written func(driver.Row) error) driver.Op {
+	const holds = `EXISTS (SELECT 1 FROM {sagas} WHERE id = c.id AND version = c.version)`
+	note := `INSERT INTO {saga_history} (at, saga_id, event, step, error, took, message_id, correlation_id)
+		SELECT {now}, id, event, event_step, error, took, signal_id, correlation_id FROM ` + sqliteFlowRow + ` WHERE event <> '' AND ` + holds
+	use := `UPDATE {saga_signals} SET ` + spend + `'used' WHERE (saga_id, name, id) =
+		(SELECT signal_saga, signal_name, signal_id FROM ` + sqliteFlowRow + ` WHERE ` + holds + `)`
+	save := `UPDATE {sagas} AS s SET ` + flowSet + ` FROM ` + sqliteFlowRow + ` WHERE s.id = c.id AND s.version = c.version RETURNING id, cancelled, wakes`
+	var ops driver.Ops
+	for _, row := range rows {
+		ops = append(ops, driver.SQL(note, row...), driver.SQL(use, row...), driver.SQL(save, row...).Each(written))
+	}
+	return ops
+}
+
+func (sqlite) send(args []any, sent *Sent) driver.Op {
+	const wake = `INSERT INTO {saga_wakes} (due_at, kind, saga_id) SELECT {now}, kind, id FROM {sagas} s WHERE key = $1 AND kind = $2 AND latest
+		AND EXISTS (SELECT 1 FROM {saga_signals} WHERE saga_id = s.id AND name = $3 AND id = $4 AND message_id = $5) RETURNING true`
+	return driver.Ops{
+		driver.SQL(`WITH recipient AS (`+recipientSQL+`) `+acceptSQL, args...),
+		driver.SQL(wake, args[:5]...).Into(&sent.Accepted),
+		driver.SQL(`SELECT id, status FROM (`+recipientSQL+`)`, args[:3]...).Into(&sent.SagaID, (*string)(&sent.Status)),
+	}
+}
+
+// deliver never puts news off, so all of it is due.
+func (sqlite) deliver(kind string, n int) driver.Op {
+	const (
+		taken = `(SELECT seq, saga_id, undo FROM {saga_wakes} WHERE kind = $1 ORDER BY due_at, seq LIMIT $2)`
+		kept  = ` WHERE state = 'kept' AND saga_id IN (SELECT saga_id FROM ` + taken + ` w
+			WHERE NOT EXISTS (SELECT 1 FROM {sagas} WHERE id = w.saga_id AND flow <> '' AND status NOT IN ` + ended + `))`
+	)
+	return driver.Ops{
+		driver.SQL(toHookSQL+` FROM {saga_signals}`+kept, kind, n),
+		driver.SQL(`UPDATE {saga_signals} SET `+spend+`'unused'`+kept, kind, n),
+		driver.SQL(`UPDATE {sagas} AS s `+deliver+` FROM (SELECT saga_id, max(undo) AS undo FROM `+taken+` GROUP BY saga_id) w WHERE `+deliverable, kind, n),
+		driver.SQL(`DELETE FROM {saga_wakes} WHERE seq IN (SELECT seq FROM `+taken+`)`, kind, n),
+	}
+}
+
+func (sqlite) among() string { return `IN (SELECT value FROM json_each($1))` }
+
+func (sqlite) list() string { return `json_each($1) AS k` }
+
 func (sqlite) impatient() driver.Op { return nil }
 
 func (sqlite) forUpdate(sql string) string { return sql }
 
-func (sqlite) nextDueSQL() string { return nextDueSQL(`json_each($1) AS k`) }
-
-// pruneSQL leaves the history to a trigger.
+// pruneSQL leaves the other tables to triggers.
 func (sqlite) pruneSQL() string { return `DELETE FROM {sagas} WHERE id IN (` + expiredSQL + `)` }

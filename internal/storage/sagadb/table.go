@@ -1,5 +1,5 @@
 // Package sagadb owns the tables of sagas and processes: their instances, their
-// history and their time-outs.
+// history, their time-outs, their signals and their children.
 package sagadb
 
 import (
@@ -27,9 +27,17 @@ func New(core *storage.Core) Table {
 // statements is the SQL that differs between dialects.
 type statements interface {
 	// insert and save write many rows. They call back with the id of each row
-	// that was written, and whether it has been cancelled.
+	// that was written, whether it has been cancelled, and its wakes.
 	insert(rows [][]any, written func(driver.Row) error) driver.Op
 	save(rows [][]any, written func(driver.Row) error) driver.Op
+	saveFlows(rows [][]any, written func(driver.Row) error) driver.Op
+
+	send(args []any, sent *Sent) driver.Op
+	deliver(kind string, n int) driver.Op
+
+	// among matches the strings in $1, and list is a table k of them, in the column value.
+	among() string
+	list() string
 
 	// impatient makes the transaction give up on a lock at once.
 	impatient() driver.Op
@@ -37,7 +45,6 @@ type statements interface {
 	// forUpdate makes a query hold its rows until the transaction ends.
 	forUpdate(sql string) string
 
-	nextDueSQL() string
 	pruneSQL() string
 }
 
