@@ -74,9 +74,12 @@ func (e *execution[S, Tx]) await(ctx context.Context, step Step[S]) (move, error
 	overdue := r.Flow.Phase.Begun && !r.Until.IsZero() && !r.Until.After(r.Now)
 	// A signal whose news has not come yet will wake it.
 	for look := r.Wakes > 0 || r.IsBranch() || overdue; look; {
-		signal, err := e.scheduler.table.NextSignal(ctx, r, a.signal)
-		if err != nil {
-			return move{}, err
+		signal := r.Signal
+		if r.Signal = nil; signal == nil || signal.Name != a.signal {
+			var err error
+			if signal, err = e.scheduler.table.NextSignal(ctx, r, a.signal); err != nil {
+				return move{}, err
+			}
 		}
 		if signal == nil {
 			break

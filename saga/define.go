@@ -39,14 +39,9 @@ func (s *Saga[S, Tx]) define(steps []Step[S]) error {
 	}
 
 	// Any kind can have flows: as a child, or from an earlier definition.
-	table := s.scheduler.table
-	flows := func(d sagadb.Due) time.Time { return d.Flow }
-	queues := []*queue{
-		s.queue(s.kind, func(d sagadb.Due) time.Time { return d.Instance }, table.Claim),
-		s.queue(s.kind, flows, table.ClaimFlows),
-	}
+	queues := []*queue{s.plainQueue(), s.flowQueue(s.kind)}
 	if branches {
-		queues = append(queues, s.queue(s.kind+sagadb.BranchSuffix, flows, table.ClaimFlows))
+		queues = append(queues, s.flowQueue(s.kind+sagadb.BranchSuffix))
 	}
 	if s.unused != nil {
 		q, err := s.unusedQueue()

@@ -52,7 +52,7 @@ func (sc *scheduler) claimDue(ctx context.Context, names []string, round int) (t
 		return 0, err
 	}
 	var due []*queue
-	var failed error
+	news := map[string]bool{} // the kinds that have some
 	wait := sc.cfg.PollInterval
 	for _, n := range next {
 		isDue := func(at time.Time) bool {
@@ -61,9 +61,8 @@ func (sc *scheduler) claimDue(ctx context.Context, names []string, round int) (t
 			}
 			return !at.IsZero() && !at.After(n.Now)
 		}
-		// News takes no slot, so that a cancel reaches children that fill them all.
 		if isDue(n.Wake) {
-			failed, wait, n.Flow = cmp.Or(failed, sc.deliver(ctx, n.Kind)), 0, n.Now
+			news[n.Kind], n.Flow = true, n.Now
 		}
 		for _, q := range sc.queues[n.Kind] {
 			if isDue(q.next(n)) {
@@ -72,15 +71,25 @@ func (sc *scheduler) claimDue(ctx context.Context, names []string, round int) (t
 		}
 	}
 
+	var failed error
 	for _, q := range sc.rank(due, round) {
 		s, slots := sc.reserve(q.kind, q.claims.Size(claimRows))
 		if slots == 0 {
 			continue
 		}
-		claimed, err := sc.claim(s, q, slots)
-		if failed, wait = cmp.Or(failed, err), min(wait, lockedWait); claimed > 0 {
+		pieces := 0
+		if q.delivers && news[q.name] {
+			pieces = q.claims.Size(newsRows)
+			delete(news, q.name)
+		}
+		claimed, err := sc.claim(s, q, slots, pieces)
+		if failed, wait = cmp.Or(failed, err), min(wait, lockedWait); claimed+pieces > 0 {
 			wait = 0
 		}
+	}
+	// News needs no slot, so that a cancel reaches children that fill them all.
+	for kind := range news {
+		failed, wait = cmp.Or(failed, sc.deliver(ctx, kind)), 0
 	}
 	return wait, failed
 }
@@ -93,13 +102,13 @@ func (sc *scheduler) deliver(ctx context.Context, kind string) error {
 }
 
 // claim fills slots with a queue's due work, and frees those that it does not need.
-func (sc *scheduler) claim(s *session, q *queue, slots int) (int, error) {
+func (sc *scheduler) claim(s *session, q *queue, slots, news int) (int, error) {
 	// A claim that a shutdown cut short could still commit, and leave its
 	// instances to wait out their leases.
 	ctx, cancel := context.WithTimeout(s.working, statementTimeout)
 	defer cancel()
 	began := time.Now()
-	tasks, err := q.claim(ctx, slots)
+	tasks, err := q.claim(ctx, slots, news)
 	if q.claims.Ended(slots, time.Since(began), sc.core.WasSlow(err)); err != nil {
 		tasks = nil
 	}

@@ -182,6 +182,7 @@ func (e *execution[S, Tx]) saved(c *sagadb.Checkpoint, got sagadb.Receipt) {
 	unnoticed := got.Cancelled && !c.Cancelled
 	e.observeWait(c)
 	e.record, e.last = c.Record, c
+	e.record.Signal = nil
 	e.record.Version, e.record.Cancelled, e.record.Wakes = c.Version+1, got.Cancelled, got.Wakes
 	if c.Begin != nil || !c.Flow.Phase.Begun {
 		e.record.Since, e.record.Until = time.Time{}, time.Time{}

@@ -137,7 +137,9 @@ func childStep(kind *stepSaga, keys ...string) saga.Step[stepState] {
 			all[s.Input+key] = stepState{Input: s.Input + key}
 		}
 		return all
-	}, func(s *stepState, key string, child stepState) { s.Trail = append(s.Trail, key+":"+strings.Join(child.Trail, "+")) })}
+	}, func(s *stepState, key string, child stepState) {
+		s.Trail = append(s.Trail, key+":"+strings.Join(child.Trail, "+"))
+	})}
 }
 
 func TestAParentAndItsChildrenEndAlike(t *testing.T) {

@@ -24,7 +24,7 @@ const (
 	linger = 500 * time.Microsecond
 )
 
-// groupCommit lets the starts and checkpoints of concurrent sagas share commits.
+// groupCommit lets the starts, checkpoints and signals of concurrent sagas share commits.
 // Whoever finds no commit under way writes for all who are waiting.
 type groupCommit struct {
 	core  *storage.Core
@@ -42,38 +42,60 @@ type groupCommit struct {
 	gathered chan struct{} // set while the leader waits for them
 }
 
-// write is one start or checkpoint.
+// write is one start, checkpoint or signal.
 type write struct {
 	sagadb.Write
-	signal chan signal
-	err    error
+	told chan order
+	err  error
 }
 
-// signal is what a waiting writer is told.
-type signal int
+// order is what a waiting writer is told.
+type order int
 
 const (
-	answered signal = iota
-	lead            // write the next batch
-	alone           // the batch failed, perhaps because of another's row
+	answered order = iota
+	lead           // write the next batch
+	alone          // the batch failed, perhaps because of another's row
 )
 
 // commit returns once c is durable, or is known not to be written, or after an
 // error. It does not stop for a context, since others wait on the same commit.
 func (g *groupCommit) commit(c *sagadb.Checkpoint, insert bool) (sagadb.Receipt, error) {
-	w := &write{Write: sagadb.Write{Checkpoint: c, Insert: insert}, signal: make(chan signal, 1)}
+	return g.write(sagadb.Write{Checkpoint: c, Insert: insert})
+}
+
+// signal commits s. If ctx ends first it may still do so, and s must not be read.
+func (g *groupCommit) signal(ctx context.Context, s *sagadb.Sending) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	done := make(chan error, 1)
+	go func() {
+		_, err := g.write(sagadb.Write{Sending: s})
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (g *groupCommit) write(what sagadb.Write) (sagadb.Receipt, error) {
+	w := &write{Write: what, told: make(chan order, 1)}
 	g.mu.Lock()
 	g.queue = append(g.queue, w)
 	if !g.writing {
 		g.writing = true
-		w.signal <- lead
+		w.told <- lead
 	} else if g.gathered != nil && len(g.queue) >= g.expected {
 		loop.Signal(g.gathered)
 	}
 	g.mu.Unlock()
 
 	for {
-		switch <-w.signal {
+		switch <-w.told {
 		case lead:
 			g.lead()
 		case alone:
@@ -108,7 +130,7 @@ func (g *groupCommit) lead() {
 	g.gather()
 	n := 0
 	for bytes := 0; n < min(len(g.queue), g.round.Size(batchRows)) && bytes < batchBytes; n++ {
-		bytes += len(g.queue[n].Checkpoint.State)
+		bytes += g.queue[n].Bytes()
 	}
 	batch := g.queue[:n:n]
 	g.queue = g.queue[n:]
@@ -126,14 +148,14 @@ func (g *groupCommit) lead() {
 	g.mu.Lock()
 	g.expected, g.until = min(len(g.queue)+len(batch), batchRows), time.Now().Add(linger)
 	if g.writing = len(g.queue) > 0; g.writing {
-		g.queue[0].signal <- lead
+		g.queue[0].told <- lead
 	} else {
 		g.queue = nil
 	}
 	g.mu.Unlock()
 	for _, w := range batch {
 		w.err = err
-		w.signal <- outcome
+		w.told <- outcome
 	}
 }
 

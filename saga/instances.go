@@ -175,7 +175,7 @@ func (in *Instances) signal(ctx context.Context, id string, v SignalValue) error
 	case !slices.Contains(awaited, v.name):
 		return check.Invalid("no step awaits the signal %.80q: the saga's signals are %q", v.name, awaited)
 	}
-	return send(ctx, in.core, in.core.RunIndexed, r.Kind, r.Key, v, false)
+	return senderOn(in.core, in.core.RunIndexed).send(ctx, r.Kind, r.Key, v, false)
 }
 
 // Park stops the retries of a saga whose step or undo keeps failing. The saga is

@@ -134,21 +134,28 @@ func (s *Saga[S, Tx]) Do(ctx context.Context, key string, state S) (S, error) {
 func (s *Saga[S, Tx]) Wait(ctx context.Context, key string) (S, error) {
 	var none S
 	backoff := onceward.Backoff{Initial: 2 * time.Millisecond, Max: s.scheduler.cfg.PollInterval}
-	settled, remove := s.scheduler.waiters.add(sagaName{s.kind, key})
+	name := sagaName{s.kind, key}
+	settled, remove := s.scheduler.waiters.add(name)
 	defer remove()
+	signalled := s.scheduler.waiters.expected(name)
 	for looks := 1; ; looks++ {
-		r, err := s.scheduler.find(ctx, s.scheduler.core.Query, s.kind, key)
-		if err != nil {
-			return none, s.wrap("wait", err)
+		if !signalled {
+			r, err := s.scheduler.find(ctx, s.scheduler.core.Query, s.kind, key)
+			if err != nil {
+				return none, s.wrap("wait", err)
+			}
+			if r.Status.Settled() {
+				return s.result(&r)
+			}
 		}
-		if r.Status.Settled() {
-			return s.result(&r)
-		}
-		if r.Flow.Present { // it is likely to be a while
-			looks = max(looks, 5)
+		if signalled = false; len(s.shapes) > 0 { // it is likely to be a while
+			looks = max(looks, 6)
 		}
 		select {
-		case <-settled:
+		case r := <-settled:
+			if r.Status.Ended() { // one that was stuck may have been resumed since
+				return s.result(&r)
+			}
 		case <-time.After(backoff.Delay(looks)):
 		case <-ctx.Done():
 			return none, s.wrap("wait", ctx.Err())

@@ -4,18 +4,14 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"crypto/sha256"
 	"encoding/json"
 	"errors"
 	"fmt"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/ids"
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/codec/exactjson"
-	"github.com/onceward/onceward/internal/storage"
-	"github.com/onceward/onceward/internal/storage/sagadb"
 )
 
 // Signal names something that a [Saga] can [Await], such as an approval or a
@@ -83,13 +79,19 @@ func decodeSignal[T any](payload []byte, headers map[string]string) (value T, er
 // gives [onceward.ErrNotFound], and one that has ended gives [ErrEnded]. Then nothing
 // is stored, and the hook is not called.
 func (s *Saga[S, Tx]) Signal(ctx context.Context, key string, v SignalValue) error {
-	return s.wrap("signal", s.signal(ctx, s.scheduler.core.RunIndexed, key, v, false))
+	name := sagaName{s.kind, key}
+	s.scheduler.waiters.expect(name)
+	err := s.signal(ctx, s.scheduler.sender(), key, v, false)
+	if err != nil {
+		s.scheduler.waiters.expected(name)
+	}
+	return s.wrap("signal", err)
 }
 
 // SignalTx is [Saga.Signal] in a transaction of yours: the saga gets the value if
 // and only if tx commits. It takes no lock on the saga, and never waits for a step.
 func (s *Saga[S, Tx]) SignalTx(ctx context.Context, tx Tx, key string, v SignalValue) error {
-	return s.wrap("signal", s.signal(ctx, s.db.In(tx), key, v, false))
+	return s.wrap("signal", s.signal(ctx, senderOn(s.scheduler.core, s.db.In(tx)), key, v, false))
 }
 
 // SignalHandler returns a handler that sends each message to s as a value of sig, for
@@ -120,7 +122,7 @@ func SignalHandler[S, Tx, T any](s *Saga[S, Tx], sig Signal[T], key func(T) stri
 		if err != nil {
 			return onceward.Permanent(s.wrap("signal", err))
 		}
-		err = s.wrap("signal", s.signal(messageOrigin(ctx, m, core.Limits), core.RunIndexed, to, SignalValue{name: sig.name, id: m.ID, payload: m.Payload}, true))
+		err = s.wrap("signal", s.signal(messageOrigin(ctx, m, core.Limits), s.scheduler.sender(), to, SignalValue{name: sig.name, id: m.ID, payload: m.Payload}, true))
 		if errors.Is(err, onceward.ErrInvalid) || errors.Is(err, ErrConflict) {
 			return onceward.Permanent(err)
 		}
@@ -138,60 +140,9 @@ func messageOrigin(ctx context.Context, m onceward.Message, limits onceward.Limi
 	return onceward.WithOrigin(ctx, o)
 }
 
-func (s *Saga[S, Tx]) signal(ctx context.Context, exec storage.Exec, key string, v SignalValue, late bool) error {
+func (s *Saga[S, Tx]) signal(ctx context.Context, via sender, key string, v SignalValue, late bool) error {
 	if s.unused == nil || s.unused.signals[v.name] == nil {
 		return check.Invalid("no step awaits the signal %.80q", v.name)
 	}
-	return send(ctx, s.scheduler.core, exec, s.kind, key, v, late)
-}
-
-// send keeps v for key's saga. late says that one which has ended accepts it, for its hook.
-func send(ctx context.Context, core *storage.Core, exec storage.Exec, kind, key string, v SignalValue, late bool) (err error) {
-	limits, table := core.Limits, sagadb.New(core)
-	err = cmp.Or(v.err, check.Name("saga key", key, limits.NameBytes), check.Name("signal id", v.id, limits.NameBytes),
-		check.Size("signal", len(v.payload), limits.PayloadBytes), check.Origin(onceward.OriginFrom(ctx), limits))
-	if err != nil {
-		return err
-	}
-	result := onceward.Result{Outcome: onceward.OutcomeFailed}
-	ctx, end := core.Observe(ctx, onceward.Operation{Kind: onceward.OpSignal, Name: kind, Message: onceward.Message{ID: v.id, Topic: v.name, Key: key}})
-	defer func() {
-		result.Err = err
-		end(result)
-	}()
-
-	sum := sha256.Sum256(v.payload)
-	signal := sagadb.Signal{
-		Name: v.name, ID: v.id, MessageID: ids.NewULID().String(), Headers: map[string]string{signalIDHeader: v.id},
-		Origin: onceward.OriginFrom(ctx), Payload: v.payload, Fingerprint: sum[:],
-	}
-	if v.byOperator {
-		signal.Headers[operatorHeader] = "true"
-	}
-	var sent sagadb.Sent
-	switch err := exec(ctx, table.Send(kind, key, signal, late, &sent)); {
-	case err != nil:
-		return err
-	case sent.SagaID == "":
-		return fmt.Errorf("key %q: %w", key, onceward.ErrNotFound)
-	case sent.Accepted:
-		result.Outcome = onceward.OutcomeDone
-		core.Wake(ctx, sagadb.Subject)
-		return nil
-	}
-
-	var earlier []byte
-	switch err := exec(ctx, table.Fingerprint(sent.SagaID, v.name, v.id, &earlier)); {
-	case err != nil:
-		return err
-	case bytes.Equal(earlier, signal.Fingerprint):
-		result.Outcome = onceward.OutcomeDuplicate
-		return nil
-	case len(earlier) > 0:
-		result.Outcome = onceward.OutcomeConflict
-		return fmt.Errorf("the signal %s had another value under the id %q: %w", v.name, v.id, ErrConflict)
-	case sent.Status.Ended() && !late:
-		return fmt.Errorf("key %q: %w: it is %s", key, ErrEnded, sent.Status)
-	}
-	return check.Invalid("the saga has had %d values of the signal %s, which is the limit", sagadb.MostSignals, v.name)
+	return via.send(ctx, s.kind, key, v, late)
 }

@@ -49,7 +49,11 @@ func TestASenderLearnsWhatBecameOfItsSignal(t *testing.T) {
 		} {
 			require.ErrorIs(t, s.Signal(t.Context(), tt.key, tt.value), tt.want, tt.name)
 			require.NoError(t, r.db.Store.InTx(t.Context(), func(ctx context.Context, tx testdb.Tx) error {
-				require.ErrorIs(t, s.SignalTx(ctx, tx, tt.key, tt.value), tt.want, tt.name)
+				err := s.SignalTx(ctx, tx, tt.key, tt.value)
+				if db.Core().IsConflict(err) {
+					return err
+				}
+				require.ErrorIs(t, err, tt.want, tt.name)
 				return nil
 			}), "a refusal leaves the transaction usable")
 		}

@@ -126,14 +126,36 @@ func (sc *scheduler) find(ctx context.Context, exec storage.Exec, kind, key stri
 	return r, err
 }
 
-// queue returns the worker's queue of some of s's instances.
-func (s *Saga[S, Tx]) queue(name string, next func(sagadb.Due) time.Time, claim func(context.Context, string, int, string, time.Duration) ([]sagadb.Record, error)) *queue {
-	return &queue{kind: s.slots, name: name, next: next, claim: func(ctx context.Context, n int) (tasks []func(*session), err error) {
-		asked := time.Now()
-		claimed, err := claim(ctx, name, n, lease.NewOwner(), s.scheduler.cfg.LeaseTime)
-		for _, r := range claimed {
-			tasks = append(tasks, func(sess *session) { s.execute(sess, r, asked) })
-		}
-		return tasks, err
-	}}
+// plainQueue returns the worker's queue of s's instances that have no flow.
+func (s *Saga[S, Tx]) plainQueue() *queue {
+	sc := s.scheduler
+	return &queue{kind: s.slots, name: s.kind, next: func(d sagadb.Due) time.Time { return d.Instance },
+		claim: func(ctx context.Context, n, _ int) ([]func(*session), error) {
+			asked := time.Now()
+			claimed, err := sc.table.Claim(ctx, s.kind, n, lease.NewOwner(), sc.cfg.LeaseTime)
+			return s.tasks(claimed, asked), err
+		},
+	}
+}
+
+// flowQueue returns the queue of those that have one, or of s's branches.
+func (s *Saga[S, Tx]) flowQueue(name string) *queue {
+	sc := s.scheduler
+	return &queue{kind: s.slots, name: name, delivers: true, next: func(d sagadb.Due) time.Time { return d.Flow },
+		claim: func(ctx context.Context, n, news int) ([]func(*session), error) {
+			asked := time.Now()
+			claimed, err := sc.table.ClaimFlows(ctx, name, n, news, lease.NewOwner(), sc.cfg.LeaseTime)
+			if err == nil {
+				_ = sc.table.NextSignals(ctx, claimed) // or else each reads its own
+			}
+			return s.tasks(claimed, asked), err
+		},
+	}
+}
+
+func (s *Saga[S, Tx]) tasks(claimed []sagadb.Record, asked time.Time) (tasks []func(*session)) {
+	for _, r := range claimed {
+		tasks = append(tasks, func(sess *session) { s.execute(sess, r, asked) })
+	}
+	return tasks
 }

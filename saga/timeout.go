@@ -34,7 +34,7 @@ func (sc *scheduler) timeoutQueue(slots *kind, name, prefix string, consume once
 }
 
 // claim leases due time-outs, and returns a task for each instance's.
-func (t *timeouts) claim(ctx context.Context, n int) ([]func(*session), error) {
+func (t *timeouts) claim(ctx context.Context, n, _ int) ([]func(*session), error) {
 	claimed, err := t.scheduler.table.ClaimTimeouts(ctx, t.kind, n, lease.NewOwner(), t.scheduler.cfg.LeaseTime)
 	byInstance := map[string][]sagadb.Timeout{}
 	for _, timeout := range claimed {

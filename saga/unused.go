@@ -81,7 +81,7 @@ func (s *Saga[S, Tx]) handleUnused(ctx context.Context, t *consume.Txn[Tx], m on
 	}
 	if r.Flow.Awaits() && !r.Status.Ended() && m.Headers[unreadHeader] != "" {
 		// It was set aside by code that could not read it, and is still wanted.
-		return send(ctx, core, s.db.In(t.Tx), s.kind, m.Key, SignalValue{name: m.Topic, id: m.ID, payload: m.Payload}, true)
+		return senderOn(core, s.db.In(t.Tx)).send(ctx, s.kind, m.Key, SignalValue{name: m.Topic, id: m.ID, payload: m.Payload}, true)
 	}
 
 	var final S

@@ -75,9 +75,11 @@ type queue struct {
 	// next picks the time when it is due.
 	next func(sagadb.Due) time.Time
 
-	// claim takes up at most n that are due, and returns a task for each.
-	claim  func(ctx context.Context, n int) ([]func(*session), error)
-	claims loop.Round
+	// claim takes up at most n that are due, and returns a task for each. If delivers
+	// is set, it first passes on so many pieces of news.
+	claim    func(ctx context.Context, n, news int) ([]func(*session), error)
+	delivers bool
+	claims   loop.Round
 }
 
 // kind is a definition's share of a worker's slots.

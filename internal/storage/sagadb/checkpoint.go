@@ -72,18 +72,33 @@ func (t Table) Save(c *Checkpoint, r *Receipt) storage.Op {
 	return t.sql.save([][]any{c.saveRow()}, r.scan)
 }
 
-// Write is an Insert or a Save, and its receipt.
+// Write is an Insert or a Save, and its receipt, or else a Send.
 type Write struct {
 	Checkpoint *Checkpoint
 	Insert     bool
 	Receipt
+
+	Sending *Sending
+}
+
+// Bytes returns about how large w is.
+func (w *Write) Bytes() int {
+	if w.Sending != nil {
+		return len(w.Sending.Payload)
+	}
+	return len(w.Checkpoint.State)
 }
 
 // Commit makes the writes in one transaction. An impatient one fails as soon as it
 // meets a row that another transaction has locked.
 func (t Table) Commit(ctx context.Context, writes []*Write, impatient bool) error {
 	byID := make(map[string]*Write, len(writes))
+	var signals []*Sending
 	for _, w := range writes {
+		if w.Sending != nil {
+			signals = append(signals, w.Sending)
+			continue
+		}
 		// An instance that a process took over from itself can be here twice.
 		// Only the later version can hold.
 		w.Receipt = Receipt{}
@@ -95,7 +110,7 @@ func (t Table) Commit(ctx context.Context, writes []*Write, impatient bool) erro
 	var flows []*Checkpoint
 	for _, w := range writes {
 		switch {
-		case byID[w.Checkpoint.ID] != w:
+		case w.Sending != nil, byID[w.Checkpoint.ID] != w:
 		case w.Insert:
 			inserts = append(inserts, w.Checkpoint.insertRow())
 		case w.Checkpoint.Flow.Present:
@@ -123,6 +138,9 @@ func (t Table) Commit(ctx context.Context, writes []*Write, impatient bool) erro
 	}
 	if len(flows) > 0 {
 		ops = append(ops, t.saveFlows(flows, written))
+	}
+	if len(signals) > 0 {
+		ops = append(ops, t.Send(signals...))
 	}
 	return t.core.RunIndexed(ctx, ops)
 }

@@ -57,16 +57,21 @@ const claimFlowsSQL = `WITH due AS MATERIALIZED (
 // Claim leases at most n due instances of a kind, and raises their versions. It
 // passes over any that a transaction holds. Each record has its owner's token.
 func (t Table) Claim(ctx context.Context, kind string, n int, owner string, ttl time.Duration) ([]Record, error) {
-	return t.claim(ctx, driver.SQL(claimSQL, kind, n, owner, ttl.Microseconds()))
+	return t.claim(ctx, nil, driver.SQL(claimSQL, kind, n, owner, ttl.Microseconds()))
 }
 
-// ClaimFlows is Claim for the instances that have flows, which Claim leaves alone.
-func (t Table) ClaimFlows(ctx context.Context, kind string, n int, owner string, ttl time.Duration) ([]Record, error) {
-	return t.claim(ctx, driver.SQL(claimFlowsSQL, kind, n, owner, ttl.Microseconds()))
+// ClaimFlows is Claim for the instances that have flows, which Claim leaves alone. In the
+// same commit it first delivers so many pieces of news.
+func (t Table) ClaimFlows(ctx context.Context, kind string, n, news int, owner string, ttl time.Duration) ([]Record, error) {
+	var deliver driver.Op
+	if news > 0 {
+		deliver = t.sql.deliver(kind, news)
+	}
+	return t.claim(ctx, deliver, driver.SQL(claimFlowsSQL, kind, n, owner, ttl.Microseconds()))
 }
 
-func (t Table) claim(ctx context.Context, claim driver.Statement) (claimed []Record, err error) {
-	err = t.core.RunIndexed(ctx, claim.Each(func(row driver.Row) error {
+func (t Table) claim(ctx context.Context, first driver.Op, claim driver.Statement) (claimed []Record, err error) {
+	err = t.core.RunIndexed(ctx, first, claim.Each(func(row driver.Row) error {
 		claimed = append(claimed, Record{})
 		return claimed[len(claimed)-1].scan(row)
 	}))

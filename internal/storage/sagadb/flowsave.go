@@ -55,6 +55,9 @@ const (
 const flowColumns = saveColumns + `, plan text, flow text, suspend bigint, listen bigint, wakes bigint, cancelled bigint,
 	wait bigint, until bigint, signal_saga text, signal_name text, signal_id text, correlation_id text`
 
+// usedName is the place of signal_name among them.
+const usedName = 26
+
 const (
 	newUntil = `CASE c.wait WHEN 1 THEN s.waits_until WHEN 2 THEN {after c.until} WHEN 3 THEN {time c.until} END`
 

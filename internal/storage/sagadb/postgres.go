@@ -49,14 +49,19 @@ var (
 				AND g.saga_id = c.signal_saga AND g.name = c.signal_name AND g.id = c.signal_id
 		)
 		SELECT id, cancelled, wakes FROM saved`
+
+	// OFFSET keeps the lookup of each saga by itself.
+	postgresSendSQL = `WITH addressed AS MATERIALIZED (
+			SELECT c.*, s.* FROM ` + dialect.PostgresUnnest(sendColumns) + ` c, LATERAL (
+				SELECT s.id AS saga_id, s.status, ` + earlierSQL + ` AS n FROM {sagas} s WHERE ` + recipientSQL + ` OFFSET 0
+			) s
+		), accepted AS (` + acceptSQL + ` RETURNING message_id),
+		answers AS MATERIALIZED (SELECT message_id, saga_id, status, kind, message_id IN (SELECT message_id FROM accepted) AS accepted FROM addressed),
+		woken AS (INSERT INTO {saga_wakes} (due_at, kind, saga_id) SELECT {now}, kind, saga_id FROM answers WHERE accepted)
+		SELECT message_id, saga_id, status, accepted FROM answers`
 )
 
 const (
-	postgresSendSQL = `WITH recipient AS MATERIALIZED (` + recipientSQL + `),
-		accepted AS (` + acceptSQL + ` RETURNING saga_id),
-		woken AS (INSERT INTO {saga_wakes} (due_at, kind, saga_id) SELECT {now}, $2, saga_id FROM accepted)
-		SELECT id, status, EXISTS (SELECT FROM accepted) FROM recipient`
-
 	// held is read as it is once locked, so an instance that ends at this moment is
 	// either seen to have ended, or sees the signal as it ends.
 	postgresDeliverSQL = `WITH asked AS MATERIALIZED (
@@ -94,8 +99,8 @@ func (postgres) saveFlows(rows [][]any, written func(driver.Row) error) driver.O
 	return driver.SQL(postgresSaveFlowsSQL, dialect.PostgresArrays(rows)...).Each(written)
 }
 
-func (postgres) send(args []any, sent *Sent) driver.Op {
-	return driver.SQL(postgresSendSQL, args...).Into(&sent.SagaID, (*string)(&sent.Status), &sent.Accepted)
+func (postgres) send(rows [][]any, answer func(driver.Row) error) driver.Op {
+	return driver.SQL(postgresSendSQL, dialect.PostgresArrays(rows)...).Each(answer)
 }
 
 func (postgres) deliver(kind string, n int) driver.Op { return driver.SQL(postgresDeliverSQL, kind, n) }

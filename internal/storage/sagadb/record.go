@@ -59,6 +59,9 @@ type Record struct {
 	Flow   Flow
 	Wakes  int64
 
+	// Signal, if set, is the next one for its step, read along with its claim.
+	Signal *Signal
+
 	// Since and Until bound the wait, if one had begun when the row was read at Now.
 	Since, Until, Now time.Time
 }

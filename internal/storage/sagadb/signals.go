@@ -27,23 +27,35 @@ type Signal struct {
 	Fingerprint []byte
 }
 
-// Sent is the database's answer to a signal.
-type Sent struct {
+// Sending is a signal on its way to a key's saga, and the database's answer.
+type Sending struct {
+	Kind, Key string
+	Signal
+
+	// Late says that a saga which has ended accepts it.
+	Late bool
+
 	SagaID   string // empty if the key has no saga of steps
 	Status   Status
 	Accepted bool
 }
 
-const (
-	// recipientSQL and acceptSQL share the arguments that Send gives.
-	recipientSQL = `SELECT id, kind, key, status, (SELECT count(*) FROM {saga_signals} WHERE saga_id = s.id AND name = $3) AS n
-		FROM {sagas} s WHERE key = $1 AND kind = $2 AND latest AND plan NOT IN ('', ' ')`
+// sendColumns is the columns of a row for statements.send.
+const sendColumns = `message_id text, kind text, key text, name text, id text, correlation_id text,
+	fingerprint bytea, envelope bytea, payload bytea, late bigint, most bigint`
 
+const (
+	// recipientSQL finds the saga s for a row c.
+	recipientSQL = `s.key = c.key AND s.kind = c.kind AND s.latest AND s.plan NOT IN ('', '` + StuckProcessPlan + `')`
+	earlierSQL   = `(SELECT count(*) FROM {saga_signals} WHERE saga_id = s.id AND name = c.name)`
+
+	// acceptSQL reads addressed, which is each c with its saga_id, status and n.
 	acceptSQL = `INSERT INTO {saga_signals} (sent_at, n, saga_id, name, id, message_id, key, correlation_id, fingerprint, envelope, payload)
-		SELECT {now}, n, id, $3, $4, $5, key, $6, $7, $8, $9 FROM recipient WHERE n < $10 AND ($11 OR status NOT IN ` + ended + `)
+		SELECT {now}, n, saga_id, name, id, message_id, key, correlation_id, fingerprint, envelope, payload
+		FROM addressed WHERE n < most AND (late = 1 OR status NOT IN ` + ended + `)
 		ON CONFLICT DO NOTHING`
 
-	nextSignalSQL = `SELECT id, correlation_id, envelope, payload FROM {saga_signals} WHERE saga_id = $1 AND name = $2 AND state = 'kept'
+	nextSignalSQL = `SELECT saga_id, name, id, correlation_id, envelope, payload FROM {saga_signals} WHERE saga_id = $1 AND name = $2 AND state = 'kept'
 		AND sent_at <= coalesce((SELECT waits_until FROM {sagas} WHERE id = $3), sent_at) ORDER BY n, sent_at LIMIT 1`
 
 	// toHookSQL begins a statement that makes time-outs of signals.
@@ -54,13 +66,21 @@ const (
 	spend = `payload = substr(payload, 1, 0), state = `
 )
 
-// Send keeps a signal for a key's saga, unless it has one with that name and id, is at
-// its limit, or has ended and late is false. It takes no lock on the saga.
-func (t Table) Send(kind, key string, s Signal, late bool, sent *Sent) storage.Op {
-	return t.sql.send([]any{
-		key, kind, s.Name, s.ID, s.MessageID, s.Origin.CorrelationID, s.Fingerprint,
-		driver.NotNull(envelope.Pack(s.Headers, s.Origin)), s.Payload, MostSignals, late,
-	}, sent)
+// Send keeps signals, each unless its saga has one with that name and id, is at its limit,
+// or has ended. It takes no lock on the sagas.
+func (t Table) Send(all ...*Sending) storage.Op {
+	rows, byID := make([][]any, len(all)), make(map[string]*Sending, len(all))
+	for i, s := range all {
+		s.SagaID, s.Accepted, byID[s.MessageID] = "", false, s
+		rows[i] = []any{
+			s.MessageID, s.Kind, s.Key, s.Name, s.ID, s.Origin.CorrelationID,
+			s.Fingerprint, driver.NotNull(envelope.Pack(s.Headers, s.Origin)), s.Payload, driver.Bit(s.Late), int64(MostSignals),
+		}
+	}
+	return t.sql.send(rows, driver.Scan(func(got Sending) {
+		s := byID[got.MessageID]
+		s.SagaID, s.Status, s.Accepted = got.SagaID, got.Status, got.Accepted
+	}, func(s *Sending) []any { return []any{&s.MessageID, &s.SagaID, (*string)(&s.Status), &s.Accepted} }))
 }
 
 // Fingerprint reads that of a signal, if the saga has it.
@@ -68,17 +88,37 @@ func (Table) Fingerprint(sagaID, name, id string, fingerprint *[]byte) storage.O
 	return driver.SQL(`SELECT fingerprint FROM {saga_signals} WHERE saga_id = $1 AND name = $2 AND id = $3`, sagaID, name, id).Into(fingerprint)
 }
 
-// NextSignal returns the first kept signal of a name that came by r's deadline, or nil.
-func (t Table) NextSignal(ctx context.Context, r *Record, name string) (s *Signal, err error) {
-	err = t.core.QueryIndexed(ctx, driver.SQL(nextSignalSQL, r.SagaID(), name, r.ID).Each(func(row driver.Row) error {
+func scanSignals(each func(sagaID string, s *Signal)) func(driver.Row) error {
+	return func(row driver.Row) error {
 		var m onceward.Message
+		var sagaID string
 		var packed []byte
-		err := row.Scan(&m.ID, &m.Origin.CorrelationID, &packed, &m.Payload)
+		if err := row.Scan(&sagaID, &m.Topic, &m.ID, &m.Origin.CorrelationID, &packed, &m.Payload); err != nil {
+			return err
+		}
 		_ = envelope.Unpack(packed, &m) // a damaged trace is no reason to lose a signal
-		s = &Signal{Name: name, ID: m.ID, Headers: m.Headers, Origin: m.Origin, Payload: m.Payload}
-		return err
-	}))
-	return s, err
+		each(sagaID, &Signal{Name: m.Topic, ID: m.ID, Headers: m.Headers, Origin: m.Origin, Payload: m.Payload})
+		return nil
+	}
+}
+
+// NextSignal returns the first kept signal of a name that came by r's deadline, or nil.
+func (t Table) NextSignal(ctx context.Context, r *Record, name string) (next *Signal, err error) {
+	err = t.core.QueryIndexed(ctx, driver.SQL(nextSignalSQL, r.SagaID(), name, r.ID).Each(scanSignals(func(_ string, s *Signal) { next = s })))
+	return next, err
+}
+
+// NextSignals is NextSignal for each of some claimed instances whose step awaits one. It
+// sets their Signal.
+func (t Table) NextSignals(ctx context.Context, claimed []Record) error {
+	var ops driver.Ops
+	for i := range claimed {
+		r := &claimed[i]
+		if name := r.Flow.Shapes[r.Step].Signal; name != "" && r.Wakes > 0 && r.Status == Running {
+			ops = append(ops, driver.SQL(nextSignalSQL, r.SagaID(), name, r.ID).Each(scanSignals(func(_ string, s *Signal) { r.Signal = s })))
+		}
+	}
+	return t.core.QueryIndexed(ctx, ops...)
 }
 
 // SetAside sends a kept signal to the hook of a kind, with s's headers, if r's version is the row's.

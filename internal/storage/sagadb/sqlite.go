@@ -37,14 +37,17 @@ func (sqlite) save(rows [][]any, written func(driver.Row) error) driver.Op {
 	return ops
 }
 
-// sqliteFlowRow is a flowRow as a table of one row.
-var sqliteFlowRow = func() string {
-	var columns []string
-	for column := range strings.SplitSeq(flowColumns, ",") {
-		columns = append(columns, fmt.Sprintf("$%d AS %s", len(columns)+1, strings.Fields(column)[0]))
+// sqliteRow returns a statement's arguments as a table c of one row. Its columns are
+// given as "name type, ...".
+func sqliteRow(columns string) string {
+	var list []string
+	for column := range strings.SplitSeq(columns, ",") {
+		list = append(list, fmt.Sprintf("$%d AS %s", len(list)+1, strings.Fields(column)[0]))
 	}
-	return `(SELECT ` + strings.Join(columns, ", ") + `) AS c`
-}()
+	return `(SELECT ` + strings.Join(list, ", ") + `) AS c`
+}
+
+var sqliteFlowRow, sqliteSendRow = sqliteRow(flowColumns), sqliteRow(sendColumns)
 
 func (sqlite) saveFlows(rows [][]any, written func(driver.Row) error) driver.Op {
 	const holds = `EXISTS (SELECT 1 FROM {sagas} WHERE id = c.id AND version = c.version)`
@@ -55,19 +58,25 @@ func (sqlite) saveFlows(rows [][]any, written func(driver.Row) error) driver.Op 
 	save := `UPDATE {sagas} AS s SET ` + flowSet + ` FROM ` + sqliteFlowRow + ` WHERE s.id = c.id AND s.version = c.version RETURNING id, cancelled, wakes`
 	var ops driver.Ops
 	for _, row := range rows {
-		ops = append(ops, driver.SQL(note, row...), driver.SQL(use, row...), driver.SQL(save, row...).Each(written))
+		if row[usedName] != "" {
+			ops = append(ops, driver.SQL(use, row...))
+		}
+		ops = append(ops, driver.SQL(note, row...), driver.SQL(save, row...).Each(written))
 	}
 	return ops
 }
 
-func (sqlite) send(args []any, sent *Sent) driver.Op {
-	const wake = `INSERT INTO {saga_wakes} (due_at, kind, saga_id) SELECT {now}, kind, id FROM {sagas} s WHERE key = $1 AND kind = $2 AND latest
-		AND EXISTS (SELECT 1 FROM {saga_signals} WHERE saga_id = s.id AND name = $3 AND id = $4 AND message_id = $5) RETURNING true`
-	return driver.Ops{
-		driver.SQL(`WITH recipient AS (`+recipientSQL+`) `+acceptSQL, args...),
-		driver.SQL(wake, args[:5]...).Into(&sent.Accepted),
-		driver.SQL(`SELECT id, status FROM (`+recipientSQL+`)`, args[:3]...).Into(&sent.SagaID, (*string)(&sent.Status)),
+func (sqlite) send(rows [][]any, answer func(driver.Row) error) driver.Op {
+	const accepted = `EXISTS (SELECT 1 FROM {saga_signals} WHERE saga_id = s.id AND name = c.name AND id = c.id AND message_id = c.message_id)`
+	from := ` FROM ` + sqliteSendRow + `, {sagas} s WHERE ` + recipientSQL
+	var ops driver.Ops
+	for _, row := range rows {
+		ops = append(ops,
+			driver.SQL(`WITH addressed AS (SELECT c.*, s.id AS saga_id, s.status, `+earlierSQL+` AS n`+from+`) `+acceptSQL, row...),
+			driver.SQL(`INSERT INTO {saga_wakes} (due_at, kind, saga_id) SELECT {now}, s.kind, s.id`+from+` AND `+accepted, row...),
+			driver.SQL(`SELECT c.message_id, s.id, s.status, `+accepted+from, row...).Each(answer))
 	}
+	return ops
 }
 
 // deliver never puts news off, so all of it is due.

@@ -32,7 +32,10 @@ type statements interface {
 	save(rows [][]any, written func(driver.Row) error) driver.Op
 	saveFlows(rows [][]any, written func(driver.Row) error) driver.Op
 
-	send(args []any, sent *Sent) driver.Op
+	// send calls back, for each signal that has a saga, with its message id, the saga's
+	// id and status, and whether it was accepted.
+	send(rows [][]any, answer func(driver.Row) error) driver.Op
+
 	deliver(kind string, n int) driver.Op
 
 	// among matches the strings in $1, and list is a table k of them, in the column value.
