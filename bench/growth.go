@@ -20,6 +20,7 @@ func growthScenarios() []scenario {
 		crowded("delayed", drainRate(openOnceward, 1000), delayedMessages),
 		crowded("waiting-sagas", oncewardProcess, waitingSagas, waitingTimeouts),
 		crowded("saga-among-waiting", oncewardSaga, waitingSagas, waitingTimeouts),
+		crowded("signal-among-waiting", withHeap(oncewardSignal), awaitingSagas, awaitingHistory),
 		besideBlocked("blocked", 0),
 		besideBlocked("blocked-retried", 101),
 		{name: "open-transaction", unit: "per_s", rounds: 1, subjects: []subject{{"onceward", underOpenTransaction}}},
@@ -77,6 +78,11 @@ var (
 	waitingSagas = stock{"onceward_sagas",
 		"created_at, updated_at, id, kind, key, status, owner, plan, step, correlation_id, fingerprint, envelope, state",
 		`now(), now(), ` + earlierID + `, 'waiter', ` + randomKey + `, 'waiting', '', '', '', ` + earlierID + `, '', '', '1'`}
+	awaitingSagas = stock{"onceward_sagas",
+		"created_at, updated_at, waits_since, waits_until, due_at, listening, id, kind, key, status, owner, plan, step, correlation_id, fingerprint, envelope, state, flow",
+		`now(), now(), now(), ` + nextDay + `, ` + nextDay + ` + interval '365000 days', true, ` + earlierID + `, 'echo', ` + randomKey + `, 'waiting', '', 'listen', 'listen', ` +
+			earlierID + `, sha256('0'), '', '0', '{"shapes":{"listen":{"signal":"number"}},"phase":{"begun":true}}'`}
+	awaitingHistory = stock{"onceward_saga_history", "at, saga_id, event, step", `now(), ` + earlierID + `, 'waiting', 'listen'`}
 	waitingTimeouts = stock{"onceward_saga_timeouts",
 		"fires_at, due_at, id, saga_id, kind, key, name, correlation_id, envelope, payload",
 		nextDay + `, ` + nextDay + `, ` + earlierID + `, ` + earlierID + `, 'waiter', ` + randomKey + `, 'day', ` + earlierID + `, '', '0'`}

@@ -55,7 +55,7 @@ func dbosFive(ctx dbos.Context, n int) (_ int, err error) {
 	return n, err
 }
 
-func dbosSaga(ctx context.Context, s *site) (trial, error) {
+func openDBOS(ctx context.Context, s *site) (dbos.Context, error) {
 	// DBOS closes the pool that it is given.
 	pool, err := s.connect(ctx)
 	if err != nil {
@@ -66,6 +66,14 @@ func dbosSaga(ctx context.Context, s *site) (trial, error) {
 		return nil, err
 	}
 	s.cleanUp(func() { _ = dbos.Shutdown(app, 5*time.Second) })
+	return app, nil
+}
+
+func dbosSaga(ctx context.Context, s *site) (trial, error) {
+	app, err := openDBOS(ctx, s)
+	if err != nil {
+		return nil, err
+	}
 	dbos.RegisterWorkflow(app, dbosFive)
 	return warmed(s, 160, "workflow_status WHERE status = 'SUCCESS'", func(context.Context, int) error {
 		handle, err := dbos.RunWorkflow(app, dbosFive, 0, dbos.WithWorkflowID(rand.Text()))

@@ -93,6 +93,10 @@ func peerScenarios() []scenario {
 			{"onceward", oncewardSaga},
 			{"dbos", dbosSaga},
 		}},
+		{name: "signal", unit: "per_s", brief: 4, targets: []target{ahead(3, "dbos")}, subjects: []subject{
+			{"onceward", oncewardSignal},
+			{"dbos", dbosSignal},
+		}},
 		noisyScenario(),
 	}
 }
