@@ -203,3 +203,53 @@ func TestWhenDecidesOnce(t *testing.T) {
 		}
 	})
 }
+
+func TestWhatComesAsASagaBeginsToWaitWakesIt(t *testing.T) {
+	t.Parallel()
+	testdb.Each(t, func(t *testing.T, db *testdb.DB) {
+		for key, cause := range map[string]error{"signal": nil, "cancel": saga.ErrCancelled} {
+			t.Run(key, func(t *testing.T) {
+				r, gate := newFlowRig(t, db, saga.WorkerConfig{}, nil), newStepGate()
+				s := r.define("order", saga.Step[stepState]{Name: "approve", Do: saga.Await(approval, 0, decide), When: func(stepState) bool {
+					return gate.hold(t.Context(), 1, nil) == nil
+				}})
+				r.run()
+				id := stepStart(t, s, key)
+				testdb.Receive(t, gate.reached)
+				if cause == nil {
+					r.say(s, key, "yes")
+					db.AwaitInt(t, 1, `SELECT wakes FROM {sagas} WHERE id = $1`, id)
+				} else {
+					require.NoError(t, r.instances.Cancel(t.Context(), id))
+				}
+				close(gate.open)
+				stepFailed(t, s, key, cause)
+			})
+		}
+	})
+}
+
+func TestAWorkerThatLostItsLeaseUsesNoSignal(t *testing.T) {
+	t.Parallel()
+	testdb.Each(t, func(t *testing.T, db *testdb.DB) {
+		var seen testdb.Recorder
+		paused, gate := newFlowRig(t, db.Reopen(t, store.Config{Observer: &seen}), saga.WorkerConfig{}, nil), newStepGate()
+		s := paused.define("order", saga.Step[stepState]{Name: "approve", Timeout: testdb.Patience, Do: saga.Await(approval, 0, func(ctx context.Context, s *stepState, _ decision) error {
+			return gate.hold(ctx, 1, s)
+		})})
+		stop := paused.run()
+		id := stepStart(t, s, "k")
+		paused.say(s, "k", "yes")
+		testdb.Receive(t, gate.reached)
+
+		db.Exec(t, `UPDATE {sagas} SET version = version + 1, owner = 'another' WHERE id = $1`, id)
+		close(gate.open)
+		seen.Await(t, 1, onceward.OpStep, onceward.OutcomeDone)
+		stop()
+		db.Core().Advance(2 * stepLease)
+		successor := newFlowRig(t, db, saga.WorkerConfig{}, nil)
+		s = successor.define("order", successor.approve())
+		successor.run()
+		assert.Equal(t, []string{"yes"}, stepDone(t, s, "k"))
+	})
+}

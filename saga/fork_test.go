@@ -247,6 +247,20 @@ func TestChildrenStartTogetherOrNotAtAll(t *testing.T) {
 	})
 }
 
+func TestASagaHasOnlySoManyDescendants(t *testing.T) {
+	t.Parallel()
+	testdb.Each(t, func(t *testing.T, db *testdb.DB) {
+		r := newFlowRig(t, db, saga.WorkerConfig{}, nil)
+		s := r.define("order", childStep(r.define("child", r.step("x")), "1", "2"))
+		db.Exec(t, `WITH RECURSIVE c (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM c WHERE n < 9999)
+			INSERT INTO {saga_children} SELECT $1, '', '', CAST(n AS text) FROM c`, stepStart(t, s, "k"))
+		r.run()
+		_, err := s.Wait(stepContext(t), "k")
+		require.ErrorContains(t, err, "10001 descendants, and the limit is 10000")
+		assert.Empty(t, r.script.called())
+	})
+}
+
 func TestDescendantsAreKeptForAsLongAsTheirRoot(t *testing.T) {
 	t.Parallel()
 	testdb.Each(t, func(t *testing.T, db *testdb.DB) {

@@ -1,9 +1,11 @@
 package store_test
 
 import (
+	"context"
 	"database/sql"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync"
 	"testing"
 
@@ -72,6 +74,30 @@ func TestTheFirstReleaseIsToldThatItCanRunOnTheTables(t *testing.T) {
 		assert.Greater(t, version(t, db).Current, itsLastMigration)
 		assert.Equal(t, itsLastMigration, db.Int(t, `SELECT max(compatible_from) FROM {migrations}`))
 	})
+}
+
+func TestAMigrationGivesWayWhileItsTableIsInUse(t *testing.T) {
+	t.Parallel()
+	db := testdb.Empty(t, testdb.Pgx)
+	older, _, _ := strings.Cut(db.Store.MigrationSQL(0), "-- Onceward migration 009")
+	pool, err := sql.Open("pgx", db.URL)
+	require.NoError(t, err)
+	defer pool.Close()
+	_, err = pool.ExecContext(t.Context(), older)
+	require.NoError(t, err)
+
+	long := db.Begin(t)
+	require.NoError(t, long.Exec(t.Context(), `DELETE FROM {sagas}`))
+	migrated := make(chan error, 1)
+	go func() { migrated <- db.Store.Migrate(t.Context()) }()
+	db.AwaitInt(t, 1, `SELECT count(*) FROM pg_locks WHERE relation = '{sagas}'::regclass AND NOT granted`)
+	ctx, cancel := context.WithTimeout(t.Context(), testdb.Patience)
+	defer cancel()
+	_, err = pool.ExecContext(ctx, db.Core().Expand(`DELETE FROM {sagas}`))
+	require.NoError(t, err, "other work does not queue behind it for long")
+	require.NoError(t, long.Commit(t.Context()))
+	require.NoError(t, testdb.Receive(t, migrated))
+	assert.True(t, version(t, db).Compatible)
 }
 
 func TestALaterReleasesTables(t *testing.T) {
