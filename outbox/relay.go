@@ -56,7 +56,7 @@ type RelayConfig struct {
 	PollInterval time.Duration
 
 	// LeaseTime is how long a dead relay keeps its share of the work from the
-	// others. The default is 5 s.
+	// others. The default is 5 s. A relay whose lease keeps lapsing doubles it, up to 30 s.
 	LeaseTime time.Duration
 
 	// ShutdownTimeout is how long calls to the publisher may go on after Run's
