@@ -22,7 +22,7 @@ var errUnreadable = errors.New("unreadable state")
 // written too, as it is with one in the database.
 func (e *execution[S, Tx]) try(ctx context.Context) (a attempt, committed bool) {
 	r := e.record
-	step := e.steps[r.Step]
+	step, _ := e.step(r, r.Step)
 	action, key := step.Do, r.SagaID()+"/"+r.Step
 	if r.Status == sagadb.Undoing {
 		action, key = step.Undo, key+undoSuffix
@@ -65,15 +65,26 @@ func (e *execution[S, Tx]) inTransaction(ctx context.Context, step Step[S], key 
 	return attempt{Finding: e.blame(ctx, try), stale: errors.Is(try.Err, storage.ErrCommitUnknown)}, try.Err == nil
 }
 
+// interruptible returns a context that ends with the lease, and at a cancel that the saga
+// can obey. Call release once the user's code has returned.
+func (e *execution[S, Tx]) interruptible(ctx context.Context, step Step[S]) (_ context.Context, release func()) {
+	ctx, interrupt := context.WithCancelCause(ctx)
+	stop := context.AfterFunc(e.lease.Context(), func() { interrupt(lease.ErrLost) })
+	// A parent's children decide whether it obeys.
+	if r := e.record; r.Status == sagadb.Running && !r.NoReturn && !step.PointOfNoReturn && step.Do.fork == nil {
+		e.interrupt.Store(&interrupt)
+	}
+	return ctx, func() {
+		e.interrupt.Store(nil)
+		stop()
+		interrupt(nil)
+	}
+}
+
 // call runs an action outside the database, for as long as the lease holds.
 func (e *execution[S, Tx]) call(ctx context.Context, step Step[S], key string, fn func(context.Context, string, *S) error, state *S) attempt {
-	ctx, interrupt := context.WithCancelCause(ctx)
-	defer interrupt(nil)
-	defer context.AfterFunc(e.lease.Context(), func() { interrupt(lease.ErrLost) })()
-	if r := e.record; r.Status == sagadb.Running && !r.NoReturn && !step.PointOfNoReturn {
-		e.interrupt.Store(&interrupt)
-		defer e.interrupt.Store(nil)
-	}
+	ctx, release := e.interruptible(ctx, step)
+	defer release()
 
 	try := blame.Try{Work: key, Overrun: blame.OverrunVoidsMarks}
 	try.Err = e.run(ctx, func() error { return fn(ctx, key, state) })

@@ -5,10 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"strconv"
 	"time"
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/base/check"
+	"github.com/onceward/onceward/internal/codec/storederr"
 	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/internal/work/blame"
 )
@@ -50,6 +52,7 @@ const (
 
 	// ThenPark makes the saga stuck, for a wait whose outcome must not be guessed. A value
 	// that comes later is kept. [Instances.Resume] uses it, or else begins the wait again.
+	// If the step is also a point of no return, a cancel too waits for its outcome.
 	ThenPark
 )
 
@@ -70,6 +73,15 @@ func (e *execution[S, Tx]) await(ctx context.Context, step Step[S]) (move, error
 	r, a := &e.record, step.Do.await
 	if r.Flow.Phase.Expired {
 		return move{try: e.tryDeadline}, nil
+	}
+	if r.Flow.Phase.Parked {
+		if r.Attempts > 0 { // it was woken by a cancel that it cannot obey, and not resumed
+			c := e.next(*r)
+			stick(c, storederr.Decode(r.Failure))
+			return move{save: c}, nil
+		}
+		r.Flow.Phase.Parked = false
+		r.Flow.Phase.Resumes++
 	}
 	overdue := r.Flow.Phase.Begun && !r.Until.IsZero() && !r.Until.After(r.Now)
 	// A signal whose news has not come yet will wake it.
@@ -134,7 +146,7 @@ func (e *execution[S, Tx]) tryDeadline(ctx context.Context) (attempt, bool) {
 	if !step.OnDeadline.isSet() {
 		return attempt{state: e.record.State}, false
 	}
-	return e.perform(ctx, step, step.OnDeadline, e.record.SagaID()+"/"+step.Name+"/deadline")
+	return e.perform(ctx, step, step.OnDeadline, e.record.SagaID()+"/"+step.Name+"/deadline-"+strconv.Itoa(e.record.Flow.Phase.Resumes+1))
 }
 
 // afterDeadline completes c, the checkpoint of a step whose deadline has won and whose
@@ -149,9 +161,16 @@ func (s *Saga[S, Tx]) afterDeadline(c *sagadb.Checkpoint, step Step[S]) {
 		c.Event, c.LastError = string(EventFailed), check.ErrorText(why)
 		s.turnBack(c, why)
 	default:
-		c.Event, c.Flow.Phase.Expired = string(EventFailed), false
+		c.Event = string(EventFailed)
+		park(c)
 		stick(c, why)
 	}
+}
+
+// park leaves a wait whose deadline has passed for a resume to begin again. That, and
+// nothing else, restores the attempt.
+func park(c *sagadb.Checkpoint) {
+	c.Flow.Phase.Expired, c.Flow.Phase.Parked, c.Attempts = false, true, max(c.Attempts, 1)
 }
 
 // Sleep returns an action that waits for a time taken from the state, on the database's

@@ -22,6 +22,7 @@ func TestAwaitEndsInOneWay(t *testing.T) {
 		then    saga.Then
 		early   string // signals sent before any worker runs
 		events  string // once it waits: a word to send, or one of those below
+		final   bool   // the wait is a point of no return
 		lastErr bool   // the step after the wait refuses
 
 		trail, unused string
@@ -46,6 +47,8 @@ func TestAwaitEndsInOneWay(t *testing.T) {
 		{name: "whose resume uses a late signal", then: saga.ThenPark, events: "LATE yes RESUME", trail: "a late yes b"},
 		{name: "or begins the wait again", then: saga.ThenPark, events: "LATE RESUME HALF yes", trail: "a late yes b"},
 		{name: "or who cancels it", then: saga.ThenPark, events: "LATE yes CANCEL", trail: "a late -a", unused: "yes", cause: saga.ErrCancelled},
+		{name: "as a point of no return it outlasts a cancel", then: saga.ThenPark, final: true, events: "CANCEL yes", trail: "a yes b"},
+		{name: "and stays parked", then: saga.ThenPark, final: true, events: "LATE yes CANCEL", trail: "a late", cause: saga.ErrStuck},
 		{name: "such a wait is not undone on a guess", then: saga.ThenPark, events: "flaky", trail: "a", cause: saga.ErrStuck},
 	}
 	testdb.Each(t, func(t *testing.T, shared *testdb.DB) {
@@ -57,6 +60,7 @@ func TestAwaitEndsInOneWay(t *testing.T) {
 					r.script.faults["b"] = stepRefuses
 				}
 				wait := r.approve()
+				wait.PointOfNoReturn = tt.final
 				wait.AfterDeadline, wait.OnDeadline = tt.then, saga.InTx(func(_ context.Context, _ testdb.Tx, s *stepState) ([]onceward.Message, error) {
 					s.Trail = append(s.Trail, "late")
 					return nil, nil

@@ -37,7 +37,8 @@ type fork[S any] struct {
 //
 // If the child fails, the parent is undone. If the parent fails or is cancelled, the child
 // is undone, whether it is running or done. While the child is stuck, so is the parent.
-// A point of no return that either has passed holds for both.
+// A point of no return that the parent has passed holds for the child. One that the child
+// passes holds for the parent, unless another child fails.
 func Child[S, C, Tx any](kind *Saga[C, Tx], start func(state S) (key string, child C), done func(state *S, child C)) Action[S] {
 	if start == nil {
 		return Action[S]{}
@@ -72,6 +73,7 @@ func Children[S, C, Tx any](kind *Saga[C, Tx], start func(state S) map[string]C,
 			if err != nil {
 				return nil, fmt.Errorf("child %.80q: %w", key, err)
 			}
+			c.Retention = kind.cfg.Retention
 			children = append(children, c)
 		}
 		return children, nil
@@ -90,8 +92,8 @@ func Children[S, C, Tx any](kind *Saga[C, Tx], start func(state S) map[string]C,
 
 // Parallel returns an action that runs up to 64 steps at once, and succeeds when all
 // have. If one fails, each that may have taken effect is undone. Their names are among the
-// saga's, and they can be any step but a Parallel or a point of no return. For a branch of
-// several steps, use a [Child].
+// saga's, and they can be any step but a Parallel. For a branch of several steps,
+// use a [Child].
 //
 // Each step changes its own copy of the state, and the changes are merged at the end. So
 // they must change different fields, or different keys of a map. If two change the same

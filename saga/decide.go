@@ -104,6 +104,11 @@ func irreversible[S any](r sagadb.Record, step Step[S]) bool {
 	return step.PointOfNoReturn && mayHaveActed(r, step) && step.Do.call != nil && !step.Undo.isSet()
 }
 
+// undecided reports whether step waits to hear if the saga has passed its point of no return.
+func undecided[S any](step Step[S]) bool {
+	return step.PointOfNoReturn && step.AfterDeadline == ThenPark
+}
+
 // mayHaveActed reports whether r's current step may have had an effect.
 func mayHaveActed[S any](r sagadb.Record, step Step[S]) bool {
 	switch {
@@ -118,8 +123,8 @@ func mayHaveActed[S any](r sagadb.Record, step Step[S]) bool {
 
 // cancel returns the checkpoint that obeys a request to cancel, or nil.
 func (s *Saga[S, Tx]) cancel(r sagadb.Record) *sagadb.Checkpoint {
-	step, known := s.steps[r.Step]
-	if !r.Cancelled || r.Status != sagadb.Running || r.NoReturn || irreversible(r, step) {
+	step, known := s.step(r, r.Step)
+	if !r.Cancelled || r.Status != sagadb.Running || r.NoReturn || irreversible(r, step) || undecided(step) {
 		return nil
 	}
 	c := s.next(r)
@@ -140,7 +145,7 @@ func (s *Saga[S, Tx]) cancel(r sagadb.Record) *sagadb.Checkpoint {
 func (s *Saga[S, Tx]) succeed(r sagadb.Record, a attempt) *sagadb.Checkpoint {
 	c := s.progress(r, EventDone)
 	c.StateChanged, c.State, c.Took, c.Used = !bytes.Equal(r.State, a.state), a.state, a.took, a.used
-	switch step := s.steps[r.Step]; {
+	switch step, _ := s.step(r, r.Step); {
 	case r.Status == sagadb.Undoing:
 		c.Event = string(EventUndone)
 		s.undoFrom(c, r.Neighbour(r.Step, -1))
@@ -159,12 +164,13 @@ func (s *Saga[S, Tx]) fail(r sagadb.Record, a attempt) (*sagadb.Checkpoint, once
 	c.Doubt, c.LastError = r.Doubt || a.unsure, check.ErrorText(a.Err)
 	c.Event, c.EventStep, c.Took, c.Used = string(failureEvent(r)), r.Step, a.took, a.used
 
-	step, known := s.steps[r.Step]
+	step, known := s.step(r, r.Step)
 	// A refusal of a call under the same key settles what earlier tries left open.
 	refused := a.Cause == blame.Refusal && !a.unsure
 	reversible := known && r.Status == sagadb.Running && !r.NoReturn && !errors.Is(a.Err, errUnreadable) &&
 		(refused || !irreversible(c.Record, step)) &&
-		(a.used != nil || step.AfterDeadline != ThenPark) // only its handler's refusal is no guess
+		(a.used != nil || step.AfterDeadline != ThenPark) && // only its handler's refusal is no guess
+		(!r.Flow.Phase.Expired || step.AfterDeadline == ThenUndo)
 	policy := blame.Policy{MaxAttempts: s.cfg.MaxAttempts, Backoff: s.cfg.Backoff}
 	if reversible {
 		policy = blame.Policy{MaxAttempts: step.MaxAttempts, Backoff: step.Backoff}
@@ -191,6 +197,9 @@ func (s *Saga[S, Tx]) fail(r sagadb.Record, a attempt) (*sagadb.Checkpoint, once
 		return c, onceward.OutcomeFailed
 	case r.Status == sagadb.Running:
 		c.Failure = storederr.Encode(a.Err)
+		if r.Flow.Phase.Expired && step.AfterDeadline == ThenPark {
+			park(c)
+		}
 	}
 	c.Status = sagadb.Stuck
 	return c, onceward.OutcomeParked
@@ -210,7 +219,7 @@ func (s *Saga[S, Tx]) convict(r sagadb.Record, why error) *sagadb.Checkpoint {
 // turnBack starts undoing, from the current step if it may have taken effect.
 func (s *Saga[S, Tx]) turnBack(c *sagadb.Checkpoint, why error) {
 	from := c.Step
-	step := s.steps[from]
+	step, _ := s.step(c.Record, from)
 	acted := mayHaveActed(c.Record, step)
 	if !acted {
 		from = c.Neighbour(from, -1)
@@ -225,7 +234,7 @@ func (s *Saga[S, Tx]) undoFrom(c *sagadb.Checkpoint, name string) {
 	c.Flow.Phase = sagadb.Phase{}
 	for ; name != ""; name = c.Neighbour(name, -1) {
 		// A step that this worker does not know may have an undo in another's definition.
-		step, known := s.steps[name]
+		step, known := s.step(c.Record, name)
 		if (!known || step.Undo.isSet() || step.Do.fork != nil) && !slices.Contains(c.Flow.Skipped, name) {
 			c.Status, c.Step = sagadb.Undoing, name
 			return

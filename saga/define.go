@@ -25,12 +25,11 @@ func (s *Saga[S, Tx]) define(steps []Step[S]) error {
 	}
 	s.slots, s.share = &kind{limit: s.cfg.Concurrency}, "saga:"+s.kind
 	s.court = suspectdb.New(s.scheduler.core, s.share).Court()
-	branches := false
 	for _, step := range steps {
 		if err := s.add(step, !step.Retired); err != nil {
 			return fmt.Errorf("step %.80q: %w", step.Name, err)
 		}
-		if branches = branches || step.Do.isParallel(); !step.Retired {
+		if !step.Retired {
 			s.plan = append(s.plan, step.Name)
 		}
 	}
@@ -38,11 +37,8 @@ func (s *Saga[S, Tx]) define(steps []Step[S]) error {
 		return check.Invalid("it needs a step that is not retired")
 	}
 
-	// Any kind can have flows: as a child, or from an earlier definition.
-	queues := []*queue{s.plainQueue(), s.flowQueue(s.kind)}
-	if branches {
-		queues = append(queues, s.flowQueue(s.kind+sagadb.BranchSuffix))
-	}
+	// Any kind can have flows and branches: as a child, or from an earlier definition.
+	queues := []*queue{s.plainQueue(), s.flowQueue(s.kind), s.flowQueue(s.kind + sagadb.BranchSuffix)}
 	if s.unused != nil {
 		q, err := s.unusedQueue()
 		if err != nil {
@@ -104,6 +100,10 @@ func (s *Saga[S, Tx]) checkActions(step Step[S]) error {
 		return check.Invalid("Undo and OnDeadline must be a Call or an InTx")
 	case step.Do.fork != nil && step.Undo.isSet():
 		return check.Invalid("it cannot have an Undo: its children or branches are undone instead")
+	case step.Do.fork != nil && step.PointOfNoReturn:
+		return check.Invalid("it cannot be a point of no return: mark the branch or the child's step that is one")
+	case step.Do.isParallel() && !step.Retired && len(step.shape().Branches) == 0:
+		return check.Invalid("it needs a branch that is not retired")
 	case step.AfterDeadline < ThenUndo || step.AfterDeadline > ThenPark:
 		return check.Invalid("AfterDeadline must be ThenUndo, ThenContinue or ThenPark")
 	case a != nil && a.within < 0:
@@ -138,8 +138,6 @@ func (s *Saga[S, Tx]) addBranches(branches []Step[S], planned bool) error {
 		switch a := branch.Do.await; {
 		case branch.Do.isParallel():
 			err = check.Invalid("a Parallel cannot hold another: list its steps in this one")
-		case branch.PointOfNoReturn:
-			err = check.Invalid("it cannot be a point of no return, but the whole Parallel can")
 		case a != nil && awaited[a.signal]:
 			err = check.Invalid("another branch awaits the signal %.80q too", a.signal)
 		case a != nil:
@@ -167,4 +165,18 @@ func (step Step[S]) shape() sagadb.Shape {
 		}
 	}
 	return shape
+}
+
+// step returns one of r's steps. One that has the name, but is another sort of step than r
+// began with, is not known: it would pass a wait, or leave an effect without its undo.
+func (s *Saga[S, Tx]) step(r sagadb.Record, name string) (_ Step[S], known bool) {
+	step, known := s.steps[name]
+	if !r.Flow.Present && !step.Do.waits() {
+		return step, known
+	}
+	own, stored := step.shape(), r.Flow.Shapes[name]
+	if own.Signal != stored.Signal || own.Sleeps != stored.Sleeps || own.Child != stored.Child || step.Do.isParallel() != (stored.Branches != nil) {
+		return Step[S]{}, false
+	}
+	return step, known
 }

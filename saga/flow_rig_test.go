@@ -83,6 +83,23 @@ func (r *flowRig) say(s *stepSaga, key, word string) {
 	require.NoError(r, s.Signal(stepContext(r.T), key, approval.With(word, decision{word})))
 }
 
+// sayInTurn sends each word to the key before it, once the last has had its effect.
+func (r *flowRig) sayInTurn(s *stepSaga, keysAndWords ...string) {
+	r.Helper()
+	for i := 0; i < len(keysAndWords); i += 2 {
+		r.idle()
+		r.say(s, keysAndWords[i], keysAndWords[i+1])
+	}
+	r.idle()
+}
+
+func (r *flowRig) get(s *stepSaga, key string) saga.Instance {
+	r.Helper()
+	got, _, err := s.Get(r.Context(), key)
+	require.NoError(r, err)
+	return got
+}
+
 // reaches waits until a key's saga has a status at a step.
 func (r *flowRig) reaches(kind, key string, status saga.Status, step string) {
 	r.Helper()

@@ -75,11 +75,7 @@ func (e *execution[S, Tx]) spawn(ctx context.Context, step Step[S]) (a attempt, 
 // branches returns an instance for each of the parallel steps that the saga started with.
 func (e *execution[S, Tx]) branches(step Step[S]) (all []*sagadb.Checkpoint) {
 	r := &e.record
-	names := r.Flow.Shapes[step.Name].Branches
-	if len(names) == 0 {
-		names = step.shape().Branches
-	}
-	for _, name := range names {
+	for _, name := range r.Flow.Shapes[step.Name].Branches {
 		shapes := maps.Clone(r.Flow.Shapes)
 		maps.DeleteFunc(shapes, func(other string, _ sagadb.Shape) bool { return other != name })
 		all = append(all, &sagadb.Checkpoint{Release: true, Record: sagadb.Record{

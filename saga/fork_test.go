@@ -44,7 +44,7 @@ func TestParallelStepsRunAtOnceAndMergeTheirChanges(t *testing.T) {
 			{name: "fields and keys", want: trip{Flight: "F", Hotel: "H", Note: "paid", Refs: map[string]string{"F": "ok", "H": "ok"}}},
 			{name: "an undo sees what later steps did", payFails: true, wantError: "card declined",
 				want: trip{Flight: "F undone, paid", Hotel: "H undone, paid", Note: "paid", Refs: map[string]string{"F": "ok", "H": "ok"}}},
-			{name: "one field changed twice undoes both", both: func(s *trip) { s.Total += 5 }, wantError: "branch hotel and another both changed state.Total",
+			{name: "one field changed twice undoes both", both: func(s *trip) { s.Total += 5 }, wantError: "branch hotel: it and another branch both changed state.Total",
 				want: trip{Flight: "F undone, ", Hotel: "H undone, ", Total: 5, Refs: map[string]string{"F": "ok", "H": "ok"}}},
 		} {
 			t.Run(tt.name, func(t *testing.T) {
@@ -161,6 +161,7 @@ func TestAParentAndItsChildrenEndAlike(t *testing.T) {
 		{name: "a stuck child makes it stuck", events: "2no", refuses: "-x", trail: "a", k1: "stuck", k2: "stuck", cause: saga.ErrStuck},
 		{name: "and resuming it resumes them", events: "2no FIX RESUME", refuses: "-x", trail: "a -a", k1: "undone", k2: "undone", cause: errStepDeclined},
 		{name: "children past their point of no return outlast a cancel", final: true, events: "1yes 2yes CANCEL 1ok 2ok", trail: "a k1:x+yes+y+ok k2:x+yes+y+ok b", k1: "done", k2: "done"},
+		{name: "even if only one is", final: true, events: "1yes CANCEL 2yes 1ok 2ok", trail: "a k1:x+yes+y+ok k2:x+yes+y+ok b", k1: "done", k2: "done"},
 		{name: "and the parent is then past its own", final: true, events: "1yes 2yes 1ok 2ok", refuses: "b", trail: "a k1:x+yes+y+ok k2:x+yes+y+ok", k1: "done", k2: "done", cause: saga.ErrStuck},
 		{name: "one that cannot follow the others back needs an operator", final: true, events: "1yes 1ok 2no", trail: "a", k1: "done", k2: "undone", cause: saga.ErrStuck},
 		{name: "who has the rest undone", final: true, events: "1yes 1ok 2no RESUME", trail: "a -a", k1: "done", k2: "undone", cause: errStepDeclined},

@@ -120,19 +120,25 @@ func (in *Instances) History(ctx context.Context, id string, page onceward.Page)
 // Resume has a worker take up a stuck saga where it stopped, with all its
 // attempts restored. If it is stuck because children are, it resumes them.
 func (in *Instances) Resume(ctx context.Context, id string) error {
-	return in.control(ctx, "resume", id, in.resume, "")
+	resume := func(ctx context.Context, id string) (sagadb.Status, bool, error) { return in.resume(ctx, id, false) }
+	return in.control(ctx, "resume", id, resume, "")
 }
 
-func (in *Instances) resume(ctx context.Context, id string) (was sagadb.Status, done bool, err error) {
+// resume passes over a child that is stuck to tell an operator something: only a resume of
+// that child accepts it.
+func (in *Instances) resume(ctx context.Context, id string, child bool) (was sagadb.Status, done bool, err error) {
 	var r sagadb.Record
 	var children []sagadb.Child
 	if err = in.core.Query(ctx, in.table.FindID(id, &r)); err == nil && r.Flow.Phase.Stalled {
 		children, err = in.table.Children(ctx, r.Root(), r.ID, r.Step)
 	}
+	if child && r.Flow.Phase.Mixed {
+		return r.Status, false, err
+	}
 	resumed := false
-	for _, child := range children {
-		if err == nil && child.Status == sagadb.Stuck {
-			_, done, err = in.resume(ctx, child.ID)
+	for _, c := range children {
+		if err == nil && c.Status == sagadb.Stuck {
+			_, done, err = in.resume(ctx, c.ID, true)
 			resumed = resumed || done
 		}
 	}

@@ -24,28 +24,34 @@ import (
 func (e *execution[S, Tx]) join(step Step[S], children []sagadb.Child) move {
 	r := e.record
 	undoing := r.Status == sagadb.Undoing
-	recall := undoing || !r.NoReturn && (r.Cancelled || slices.ContainsFunc(children, func(c sagadb.Child) bool { return c.FailedStep != "" }))
+	noReturn := slices.ContainsFunc(children, func(c sagadb.Child) bool { return c.NoReturn })
+	recall := undoing || r.Flow.Phase.Recalled
+	if !recall && !r.NoReturn && (r.Cancelled && !noReturn || slices.ContainsFunc(children, func(c sagadb.Child) bool { return c.FailedStep != "" })) {
+		// An order to undo cannot be taken back, so the decision is saved first.
+		c := e.progress(r, "")
+		c.Flow.Phase.Recalled = true
+		return move{save: c}
+	}
 	if c := e.awaitChildren(step, children, recall); c != nil {
 		return move{save: c}
 	}
 
 	// After a recall, any that is done is past its point of no return.
-	done := slices.IndexFunc(children, func(c sagadb.Child) bool { return c.Status == sagadb.Done })
-	allDone := !slices.ContainsFunc(children, func(c sagadb.Child) bool { return c.Status != sagadb.Done })
+	done := slices.DeleteFunc(slices.Clone(children), func(c sagadb.Child) bool { return c.Status != sagadb.Done })
 	switch {
-	case !undoing && allDone:
-		e.record.NoReturn = r.NoReturn || slices.ContainsFunc(children, func(c sagadb.Child) bool { return c.NoReturn })
-		return move{try: func(ctx context.Context) (attempt, bool) { return e.gather(ctx, step, children), false }}
+	case !undoing && len(done) == len(children):
+		e.record.NoReturn = r.NoReturn || noReturn
 	case !undoing:
 		why := causeOf(children)
 		c := e.progress(r, EventFailed)
 		c.LastError = check.ErrorText(why)
 		e.turnBack(c, why)
 		return decided(c)
-	case done >= 0 && !r.Flow.Phase.Mixed:
+	case len(done) > 0 && !r.Flow.Phase.Mixed:
 		c := e.progress(r, EventUndoFailed)
 		c.Flow.Phase.Mixed = true
-		stick(c, fmt.Errorf("%s is past its point of no return: reverse it by hand, and resume to undo the rest", nameOf(children[done])))
+		stick(c, fmt.Errorf("%d of %d cannot be undone: reverse each by hand, and then resume %s to undo the rest. Past their point of no return are %s",
+			len(done), len(children), r.ID, namesOf(done)))
 		return decided(c)
 	}
 	return move{try: func(ctx context.Context) (attempt, bool) { return e.gather(ctx, step, children), false }}
@@ -106,6 +112,18 @@ func causeOf(children []sagadb.Child) error {
 	return ErrCancelled
 }
 
+func namesOf(children []sagadb.Child) string {
+	const most = 10
+	var names []string
+	for _, c := range children[:min(len(children), most)] {
+		names = append(names, nameOf(c))
+	}
+	if len(children) > most {
+		names = append(names, "the others that are done")
+	}
+	return strings.Join(names, ", ")
+}
+
 func nameOf(c sagadb.Child) string {
 	if strings.HasSuffix(c.Kind, sagadb.BranchSuffix) {
 		return "branch " + c.Plan
@@ -125,11 +143,20 @@ func (e *execution[S, Tx]) gather(ctx context.Context, step Step[S], children []
 		}
 		return e.eachState(ctx, children, func(c sagadb.Child, data []byte) error { return onceward.Permanent(f.done(state, c.Key, data)) })
 	})
-	if undoing && a.Cause == blame.Refusal {
+	switch {
+	case a.Cause != blame.Refusal:
+	case undoing:
 		return attempt{state: e.record.State} // every undo has run, and no retry would fix the state
+	case e.record.NoReturn && errors.Is(a.Err, errClash):
+		c := e.progress(e.record, EventFailed)
+		c.Flow.Phase.Mixed = true
+		stick(c, fmt.Errorf("%w, and resume %s to keep the other's value", a.Err, e.record.ID))
+		return attempt{next: c}
 	}
 	return a
 }
+
+var errClash = errors.New("it and another branch both changed")
 
 // merge applies to state what each branch did to its copy.
 func (e *execution[S, Tx]) merge(ctx context.Context, state *S, branches []sagadb.Child) error {
@@ -149,8 +176,8 @@ func (e *execution[S, Tx]) merge(ctx context.Context, state *S, branches []sagad
 			return onceward.Permanent(err)
 		}
 		var clash string
-		if merged, clash = jsonmerge.Merge(base, merged, data); clash != "" && e.record.Status == sagadb.Running {
-			return onceward.Permanent(check.Invalid("branch %s and another both changed %.200s: give each its own field", branch.Plan, clash))
+		if merged, clash = jsonmerge.Merge(base, merged, data); clash != "" && e.record.Status == sagadb.Running && !e.record.Flow.Phase.Mixed {
+			return onceward.Permanent(fmt.Errorf("%w %.200s: give each its own field", errClash, clash))
 		}
 		return nil
 	})

@@ -30,10 +30,10 @@ func (e *execution[S, Tx]) choose() move {
 	if c := e.cancel(r); c != nil {
 		return move{save: c}
 	}
-	step := e.steps[r.Step]
+	step, known := e.step(r, r.Step)
 	forward := r.Status == sagadb.Running
 	asks := forward && (step.When != nil || r.Flow.Shapes[step.Name].Conditional) && !applies(r)
-	if !asks && step.Do.fork == nil && (!forward || !step.Do.waits()) {
+	if !known || !asks && step.Do.fork == nil && (!forward || !step.Do.waits()) {
 		return move{try: e.try}
 	}
 
@@ -89,6 +89,8 @@ func (e *execution[S, Tx]) change(ctx context.Context, step Step[S], fn func(con
 	}
 	ctx, cancel := context.WithTimeout(ctx, step.Timeout)
 	defer cancel()
+	ctx, release := e.interruptible(ctx, step)
+	defer release()
 	try := blame.Try{Work: e.record.ID + "/" + step.Name, Err: e.run(ctx, func() error { return fn(ctx, &state) })}
 	if found := e.blame(ctx, try); found.Err != nil {
 		return attempt{Finding: found}

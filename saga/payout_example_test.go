@@ -29,7 +29,7 @@ var payoutSteps = []saga.Step[Payout]{
 	{Name: "reserve", Do: saga.InTx(reserve), Undo: saga.InTx(release)},
 	{Name: "approve", Do: saga.Await(approved, 48*time.Hour, mustBeYes), When: isLarge},
 	{Name: "transfer", Do: saga.Call(transfer), Undo: saga.Call(recall)},
-	{Name: "settle", Do: saga.Await(settled, 72*time.Hour, mustBeYes), AfterDeadline: saga.ThenPark},
+	{Name: "settle", Do: saga.Await(settled, 72*time.Hour, mustBeYes), AfterDeadline: saga.ThenPark, PointOfNoReturn: true},
 	{Name: "pay", Do: saga.InTx(pay)},
 }
 

@@ -77,7 +77,7 @@ func decodeSignal[T any](payload []byte, headers map[string]string) (value T, er
 // Sending an id again does nothing, or returns [ErrConflict] if the value differs.
 // So after an error that says nothing else, call Signal again. A saga that is unknown
 // gives [onceward.ErrNotFound], and one that has ended gives [ErrEnded]. Then nothing
-// is stored, and the hook is not called.
+// is stored, and the hook is not called. A saga accepts 1,000 values of one signal.
 func (s *Saga[S, Tx]) Signal(ctx context.Context, key string, v SignalValue) error {
 	name := sagaName{s.kind, key}
 	s.scheduler.waiters.expect(name)

@@ -50,6 +50,7 @@ type Step[S any] struct {
 	// PointOfNoReturn means that once this step succeeds nothing is undone:
 	// later steps are retried as [Config] says. If it has no Undo, then
 	// for as long as its outcome is unknown it is retried in that way too.
+	// A step with branches or children cannot be one, but their steps can.
 	PointOfNoReturn bool
 
 	// Retired leaves the step out of new instances. Those that started with it

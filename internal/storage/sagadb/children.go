@@ -9,10 +9,12 @@ import (
 	"github.com/onceward/onceward/internal/storage/driver"
 )
 
-// expireFamilySQL has a root's descendants expire with it. They do not before, since
-// it may have them undone.
-const expireFamilySQL = `UPDATE {sagas} SET expires_at = (SELECT expires_at FROM {sagas} WHERE id = $1)
-	WHERE id IN (SELECT child_id FROM {saga_children} WHERE root_id = $1)`
+// expireFamilySQL has a root's descendants expire with it, or after their own retention
+// if that is longer. They do not before, since it may have them undone.
+const expireFamilySQL = `UPDATE {sagas} AS s
+	SET expires_at = CASE WHEN root.expires_at > {after s.retention} THEN root.expires_at ELSE {after s.retention} END
+	FROM (SELECT expires_at FROM {sagas} WHERE id = $1 AND expires_at IS NOT NULL) root
+	WHERE s.id IN (SELECT child_id FROM {saga_children} WHERE root_id = $1)`
 
 // Forked is the database's answer to Fork.
 type Forked struct {

@@ -46,12 +46,17 @@ type Shape struct {
 
 // Phase is progress within a step.
 type Phase struct {
-	Applies bool `json:"applies,omitempty"` // its condition held, and is not asked again
-	Begun   bool `json:"begun,omitempty"`   // its wait has begun, or its children have
-	Heard   bool `json:"heard,omitempty"`   // a signal took effect, and the wait went on
-	Expired bool `json:"expired,omitempty"` // its deadline has won
-	Stalled bool `json:"stalled,omitempty"` // it is stuck only because a child is
-	Mixed   bool `json:"mixed,omitempty"`   // an operator was told of a child that cannot be undone
+	Applies  bool `json:"applies,omitempty"`  // its condition held, and is not asked again
+	Begun    bool `json:"begun,omitempty"`    // its wait has begun, or its children have
+	Heard    bool `json:"heard,omitempty"`    // a signal took effect, and the wait went on
+	Expired  bool `json:"expired,omitempty"`  // its deadline has won
+	Parked   bool `json:"parked,omitempty"`   // and it was then stuck
+	Recalled bool `json:"recalled,omitempty"` // its children are to be undone
+	Stalled  bool `json:"stalled,omitempty"`  // it is stuck only because a child is
+	Mixed    bool `json:"mixed,omitempty"`    // an operator was told of what only a resume can accept
+
+	// Resumes is how often its wait began again after a deadline.
+	Resumes int `json:"resumes,omitempty"`
 }
 
 // ParseFlow reads a flow as it is stored.

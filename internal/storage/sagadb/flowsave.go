@@ -117,7 +117,7 @@ func (t Table) saveFlows(checkpoints []*Checkpoint, written func(driver.Row) err
 		if len(c.Refresh) > 0 {
 			after = append(after, driver.SQL(`UPDATE {sagas} SET state = $2 WHERE id `+t.sql.among()+` AND status || '' = 'done'`, c.Refresh, c.State))
 		}
-		if c.Status.Ended() && !c.IsBranch() && c.Flow.Awaits() {
+		if c.Status.Ended() && !c.IsBranch() {
 			ended = append(ended, c.ID)
 		}
 		if c.Status.Ended() && c.Parent == "" && c.Flow.Forked {
