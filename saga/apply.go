@@ -1,12 +1,10 @@
 package saga
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
@@ -15,12 +13,14 @@ import (
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/storage"
-	"github.com/onceward/onceward/internal/storage/outboxdb"
 	"github.com/onceward/onceward/internal/storage/sagadb"
 )
 
 // transaction is the consumer's transaction, without its type.
 type transaction struct {
+	native any
+	exec   storage.Exec
+
 	// prepare runs operations ahead of the user's code, whose fault they are not.
 	prepare  storage.Exec
 	atCommit func(...storage.Op)
@@ -42,12 +42,27 @@ type delivery[S any] struct {
 	// latest is the key's newest instance, and target the one that the message
 	// is for. They differ for the time-out of an earlier one. Either may be empty.
 	latest, target sagadb.Record
+
+	spent int64 // how many rows a time-out had
+
+	failure error // the handler's
+	parked  error // why the turn that commits asked for an operator
+
+	recoverable bool // the error hook would follow a failure
+	wrote       bool // there is a savepoint to return to before it
+	disrupted   bool // the turn's own work met a conflict or an outage
 }
+
+// errWithdrawn rolls back the delivery of a time-out whose row has gone, and nothing
+// retries it. A mark would swallow the replay of one that another worker had parked.
+var errWithdrawn = onceward.RetryAfter(0, errors.New("the time-out was withdrawn"))
 
 // apply handles m in the transaction that holds its dedup mark.
 func (p *Process[S]) apply(ctx context.Context, m onceward.Message, tx transaction) error {
 	route, owner := p.routes[m.Topic], m.Headers[instanceHeader]
 	switch {
+	case m.Topic == cancelTopic && owner != "":
+		return p.cancelled(ctx, m, owner, tx)
 	case route.bind == nil && owner != "":
 		// During a deploy another worker may have it.
 		return fmt.Errorf("saga %s has no route for %q", p.kind, m.Topic)
@@ -73,7 +88,9 @@ func (p *Process[S]) apply(ctx context.Context, m onceward.Message, tx transacti
 		return err
 	}
 	switch {
-	case d.target.Status == sagadb.Waiting:
+	case d.spent == 0 && ctx.Value(claimedKey{}) == m.ID && route.timeout:
+		return errWithdrawn
+	case isLive(d.target):
 		return d.run(ctx, d.target, handle)
 	case route.starts:
 		return d.run(ctx, d.fresh(ctx), handle)
@@ -81,19 +98,21 @@ func (p *Process[S]) apply(ctx context.Context, m onceward.Message, tx transacti
 	return d.notFound(ctx, route.timeout)
 }
 
+func isLive(r sagadb.Record) bool { return r.Status == sagadb.Waiting || r.Status == sagadb.Stuck }
+
 // load locks the key, and reads its instances. id is that of a time-out's.
 func (d *delivery[S]) load(ctx context.Context, id string) error {
 	table := d.scheduler.table
 	ops := []storage.Op{table.LockKey(d.kind, d.key, turnLimit, &d.latest)}
 	if id != "" {
 		// The time-out goes with the effect, as it could otherwise outlive the mark.
-		ops = append(ops, table.LockID(id, &d.target), table.SpendTimeout(d.message.ID))
+		ops = append(ops, table.LockID(id, &d.target), table.TakeTimeout(d.message.ID, &d.spent))
 	}
 	err := d.tx.prepare(ctx, ops...)
 	if id == "" {
 		d.target = d.latest
 	}
-	if err == nil && d.latest.Plan != "" {
+	if err == nil && !d.latest.IsProcess() {
 		return onceward.Permanent(fmt.Errorf("the key %q belongs to a saga of steps that was also called %s", d.key, d.kind))
 	}
 	return err
@@ -123,39 +142,54 @@ func (d *delivery[S]) turn(r sagadb.Record) (t *Turn[S], err error) {
 	return t, onceward.Permanent(err)
 }
 
-// run gives the message to its handler, and to the error hook if that fails.
-func (d *delivery[S]) run(ctx context.Context, r sagadb.Record, handle func(context.Context, *Turn[S]) error) error {
-	play := func(ctx context.Context, fn func(context.Context, *Turn[S]) error, event EventKind, failure error) error {
-		// The state's own JSON methods can panic too.
-		return safe.Call(func() error {
-			t, err := d.turn(r)
-			if err != nil {
-				return err
-			}
-			if err := fn(ctx, t); err != nil {
-				return err
-			}
-			return d.commit(ctx, t, r, event, failure)
-		})
-	}
-	ctx, end := d.scheduler.core.Observe(ctx, onceward.Operation{
-		Kind: onceward.OpStep, Name: d.kind, SagaID: r.ID, Step: d.message.Topic, Message: d.message,
+// play gives fn a Turn on r, and queues what it did.
+func (d *delivery[S]) play(ctx context.Context, r sagadb.Record, event EventKind, fn func(context.Context, *Turn[S]) error) error {
+	// The state's own JSON methods can panic too.
+	return safe.Call(func() error {
+		t, err := d.turn(r)
+		if err != nil {
+			return err
+		}
+		if err := d.lend(t, func() error { return fn(ctx, t) }); err != nil {
+			return err
+		}
+		return d.commit(ctx, t, r, event, d.failure)
 	})
-	failure := play(ctx, handle, EventHandled, nil)
+}
+
+// observe begins the operation of an instance's turn, which ends with the transaction.
+func (d *delivery[S]) observe(ctx context.Context, id string) context.Context {
+	core := d.scheduler.core
+	ctx, end := core.Observe(ctx, onceward.Operation{Kind: onceward.OpStep, Name: d.kind, SagaID: id, Step: d.message.Topic, Message: d.message})
 	d.tx.after(func(err error) {
-		result := onceward.Result{Outcome: onceward.OutcomeDone, Err: cmp.Or(failure, err)}
-		if result.Err != nil {
+		result := onceward.Result{Outcome: onceward.OutcomeDone, Err: cmp.Or(d.failure, err)}
+		switch {
+		case err == nil && d.parked != nil:
+			result = onceward.Result{Outcome: onceward.OutcomeParked, Err: d.parked}
+			core.Log.ErrorContext(ctx, "saga: stuck, until it is resumed",
+				"kind", d.kind, "saga_id", id, "step", d.message.Topic, "correlation_id", d.origin(ctx).CorrelationID, "error", d.parked)
+		case result.Err != nil:
 			result.Outcome = onceward.OutcomeFailed
 		}
 		end(result)
 	})
-	if failure == nil || d.cfg.OnError == nil || ctx.Err() != nil {
-		return failure
+	return ctx
+}
+
+// run gives the message to its handler, and to the error hook if that fails.
+func (d *delivery[S]) run(ctx context.Context, r sagadb.Record, handle func(context.Context, *Turn[S]) error) error {
+	ctx, d.recoverable = d.observe(ctx, r.ID), d.cfg.OnError != nil
+	d.failure = d.play(ctx, r, EventHandled, handle)
+	if d.failure == nil || !d.recoverable || d.disrupted || ctx.Err() != nil {
+		return d.failure
 	}
-	err := play(ctx, func(ctx context.Context, t *Turn[S]) error { return d.cfg.OnError(ctx, t, failure) }, EventRecovered, failure)
-	if err != nil && !strings.Contains(err.Error(), failure.Error()) {
+	if err := d.undoWrites(ctx); err != nil {
+		return err
+	}
+	err := d.play(ctx, r, EventRecovered, func(ctx context.Context, t *Turn[S]) error { return d.cfg.OnError(ctx, t, d.failure) })
+	if err != nil && !strings.Contains(err.Error(), d.failure.Error()) {
 		// As text, so that only the hook's error steers the retry.
-		return fmt.Errorf("the handler failed (%s), and so did the error hook: %w", failure.Error(), err)
+		return fmt.Errorf("the handler failed (%s), and so did the error hook: %w", d.failure.Error(), err)
 	}
 	return err
 }
@@ -176,85 +210,22 @@ func (d *delivery[S]) notFound(ctx context.Context, timeout bool) error {
 		why.Final = final.State
 	}
 	t := &Turn[S]{Key: d.key, Message: d.message}
-	if err := d.cfg.OnNotFound(ctx, t, why); err != nil {
+	if err := d.lend(t, func() error { return d.cfg.OnNotFound(ctx, t, why) }); err != nil {
 		return err
 	}
 	switch {
-	case t.started && d.latest.Status == sagadb.Waiting:
+	case t.started && isLive(d.latest):
 		return onceward.Permanent(fmt.Errorf("the not-found hook called Start, but the key %q has a live instance", d.key))
 	case t.started:
-		return d.commit(ctx, t, d.fresh(ctx), EventHandled, nil)
+		r := d.fresh(ctx)
+		if t.parked != nil {
+			ctx = d.observe(ctx, r.ID)
+		}
+		return d.commit(ctx, t, r, EventHandled, nil)
+	case t.parked != nil:
+		return onceward.Permanent(t.parked)
 	case len(t.timeouts) > 0:
 		return onceward.Permanent(errors.New("the not-found hook requested a time-out without calling Start"))
 	}
 	return d.send(ctx, t)
-}
-
-// commit queues all that t did to r. After an error it has queued nothing.
-func (d *delivery[S]) commit(ctx context.Context, t *Turn[S], r sagadb.Record, event EventKind, failure error) error {
-	limits := d.scheduler.core.Limits
-	state, err := encodeState(&t.State, limits)
-	for _, timeout := range t.timeouts {
-		if _, routed := d.routes[timeoutPrefix+timeout.name]; !routed {
-			err = cmp.Or(err, check.Invalid("there is no OnTimeout route for the time-out %.80q", timeout.name))
-		}
-		err = cmp.Or(err, timeout.err, check.Size("time-out payload", len(timeout.payload), limits.PayloadBytes))
-	}
-	if err != nil {
-		return onceward.Permanent(err)
-	}
-	if err := d.send(ctx, t); err != nil {
-		return err
-	}
-
-	c := &sagadb.Checkpoint{Record: r, Retention: d.cfg.Retention, StateChanged: !bytes.Equal(r.State, state)}
-	if c.State, c.Status = state, sagadb.Waiting; t.completed {
-		c.Status = sagadb.Done
-	}
-	if r.Version >= 0 {
-		d.tx.atCommit(d.scheduler.table.Save(c, new(sagadb.Receipt)))
-	} else {
-		// A rival that the snapshot hid, or that took another lock, fails this
-		// with a conflict, and the message is handled again.
-		d.tx.atCommit(d.scheduler.table.InsertLatest(c, d.latest.ID))
-	}
-	d.note(ctx, r.ID, event, failure)
-
-	origin := d.origin(ctx)
-	// Time-outs that fall due together fire in the order of their ids.
-	timeoutIDs := make([]string, len(t.timeouts))
-	for i := range timeoutIDs {
-		timeoutIDs[i] = ids.NewULID().String()
-	}
-	slices.Sort(timeoutIDs)
-	for i, timeout := range t.timeouts {
-		m := onceward.Message{ID: timeoutIDs[i], Topic: timeout.name, Key: d.key, Payload: timeout.payload, Origin: origin}
-		d.tx.atCommit(d.scheduler.table.RequestTimeout(d.kind, sagadb.Timeout{SagaID: r.ID, Message: m}, timeout.after))
-		if timeout.after < max(time.Second, d.scheduler.cfg.PollInterval) { // polling finds the others in time
-			d.scheduler.core.Wake(ctx, sagadb.Subject)
-		}
-	}
-	return nil
-}
-
-func (d *delivery[S]) send(ctx context.Context, t *Turn[S]) error {
-	batch, err := outboxdb.New(d.scheduler.core).Prepare(onceward.WithOrigin(ctx, d.origin(ctx)), t.sent)
-	if err != nil {
-		return onceward.Permanent(err)
-	}
-	d.tx.atCommit(batch.Insert())
-	d.tx.after(func(err error) { batch.Done(ctx, err) })
-	return nil
-}
-
-// note queues an event for an instance's history.
-func (d *delivery[S]) note(ctx context.Context, id string, event EventKind, failure error) {
-	text := ""
-	if failure != nil {
-		text = check.ErrorText(failure)
-	}
-	d.tx.atCommit(d.scheduler.table.Note(id, sagadb.Event{
-		Kind: string(event), Step: d.message.Topic, Error: text, Took: time.Since(d.began),
-		MessageID: d.message.ID, CorrelationID: d.origin(ctx).CorrelationID,
-	}))
 }

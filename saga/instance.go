@@ -17,7 +17,7 @@ type Status string
 const (
 	StatusRunning   Status = "running"   // a Saga is going forward
 	StatusUndoing   Status = "undoing"   // a Saga is going back
-	StatusStuck     Status = "stuck"     // a Saga needs Instances.Resume
+	StatusStuck     Status = "stuck"     // it needs an operator: see Instances.Resume and Turn.Park
 	StatusWaiting   Status = "waiting"   // for a signal, a time or children; a Process, for a message
 	StatusDone      Status = "done"      // every step took effect, or the Process completed
 	StatusUndone    Status = "undone"    // a Saga failed or was cancelled, and has been undone
@@ -38,6 +38,7 @@ type Instance struct {
 
 	// Steps is the list that a Saga started with. Step is the one to be done or
 	// undone next, Attempts how many it has spent, and Error its last failure.
+	// A Process has only Error, which is what it gave to [Turn.Park].
 	Steps    []string
 	Step     string
 	Attempts int
@@ -88,8 +89,8 @@ type Event struct {
 
 	Kind EventKind
 
-	// Step is the step's name, the message's topic, or "timeout:" and the
-	// time-out's name.
+	// Step is the step's name, the message's topic, "timeout:" and the
+	// time-out's name, or "hook:cancel".
 	Step string
 
 	// At is when it was recorded, and Took how long the action ran until then.
@@ -112,7 +113,7 @@ const (
 	EventFailed     EventKind = "failed"      // a try of a step failed
 	EventUndone     EventKind = "undone"      // an undo took effect
 	EventUndoFailed EventKind = "undo_failed" // a try of an undo failed
-	EventHandled    EventKind = "handled"     // a message or a time-out was applied
+	EventHandled    EventKind = "handled"     // a message, a time-out or the cancel hook was applied
 	EventRecovered  EventKind = "recovered"   // its handler failed, and the error hook answered instead
 	EventLate       EventKind = "late"        // it came after the instance had ended
 	EventSkipped    EventKind = "skipped"     // a step did not apply, or went on after its deadline
@@ -121,6 +122,6 @@ const (
 	EventExpired    EventKind = "expired"     // its deadline passed
 	EventUnused     EventKind = "unused"      // a signal, which Step names, was never used
 	EventResumed    EventKind = "resumed"     // Instances.Resume was called
-	EventParked     EventKind = "parked"      // Instances.Park was called
+	EventParked     EventKind = "parked"      // Instances.Park or Turn.Park was called
 	EventCancelled  EventKind = "cancelled"   // Instances.Cancel was called
 )

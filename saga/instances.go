@@ -119,6 +119,8 @@ func (in *Instances) History(ctx context.Context, id string, page onceward.Page)
 
 // Resume has a worker take up a stuck saga where it stopped, with all its
 // attempts restored. If it is stuck because children are, it resumes them.
+//
+// A stuck [Process] goes back to waiting, and runs no handler.
 func (in *Instances) Resume(ctx context.Context, id string) error {
 	return in.control(ctx, "resume", id, in.resume, "")
 }
@@ -192,9 +194,9 @@ func (in *Instances) Park(ctx context.Context, id string) error {
 // context of a step under way ends within moments. A saga whose last step or
 // point of no return takes effect first goes on as if it had not been asked.
 //
-// A [Process] ends at once, and runs no handler: messages and time-outs that
-// come later go to its not-found hook. It is kept for the retention that it
-// started with.
+// A [Process] ends at once, stuck or not, and a worker then calls its
+// [ProcessConfig.OnCancel]. Messages and time-outs that come later go to its
+// not-found hook. It is kept for the retention that it started with.
 func (in *Instances) Cancel(ctx context.Context, id string) error {
 	cancel := func(ctx context.Context, id string) (sagadb.Status, bool, error) {
 		return in.table.Cancel(ctx, id, ids.NewULID().String())

@@ -14,6 +14,7 @@ import (
 	"github.com/onceward/onceward/internal/base/compat"
 	"github.com/onceward/onceward/internal/consume"
 	"github.com/onceward/onceward/internal/storage"
+	"github.com/onceward/onceward/internal/storage/sagadb"
 )
 
 // ProcessConfig holds the hooks and settings of a [Process]. The zero
@@ -32,6 +33,12 @@ type ProcessConfig[S any] struct {
 	// or return an error to have the message retried, say because it overtook
 	// the one that starts its instance. With no hook the message is ignored.
 	OnNotFound func(ctx context.Context, t *Turn[S], why NotFound[S]) error
+
+	// OnCancel is called once after [Instances.Cancel] has ended an instance, on a
+	// Turn with its state, even if the key has a newer one. It can compensate: send
+	// messages, change the final state and call [InTurn]. It cannot request a
+	// time-out. If it fails it is retried and then parked, as a time-out is.
+	OnCancel func(ctx context.Context, t *Turn[S]) error
 
 	// MaxAttempts is how many failures park a message or a time-out among the
 	// dead letters of package dedup, in the group "saga:" and the kind. The
@@ -91,6 +98,7 @@ func defineProcess[S, Tx any](p *Process[S], db *storage.DB[Tx], routes []Route[
 	}
 	p.consumer, err = consume.NewTransactional(db, "saga:"+p.kind, func(ctx context.Context, t *consume.Txn[Tx], m onceward.Message) error {
 		return p.apply(ctx, m, transaction{
+			native: t.Tx, exec: db.In(t.Tx),
 			prepare: func(ctx context.Context, ops ...storage.Op) error {
 				return t.Prepare(func() error { return db.Exec(ctx, t.Tx, ops...) })
 			},
@@ -102,7 +110,9 @@ func defineProcess[S, Tx any](p *Process[S], db *storage.DB[Tx], routes []Route[
 	}
 	// A time-out's lease is not renewed, so it should not wait for the consumer.
 	slots := &kind{limit: p.consumer.Concurrency(), maintain: p.consumer.Run}
-	return p.scheduler.define(p.scheduler.timeoutQueue(slots, p.kind, timeoutPrefix, p.consume))
+	return p.scheduler.define(
+		p.scheduler.timeoutQueue(slots, p.kind, timeoutPrefix, p.fire),
+		p.scheduler.timeoutQueue(slots, p.kind+sagadb.HookSuffix, hookPrefix, p.consume))
 }
 
 func (p *Process[S]) add(r Route[S]) error {
@@ -133,11 +143,18 @@ func (p *Process[S]) Topics() []string {
 // message that is malformed, has no key or has no route is parked with its cause.
 func (p *Process[S]) Handle(ctx context.Context, m onceward.Message) error {
 	if _, forged := m.Headers[instanceHeader]; forged {
-		// Only the worker may speak for a time-out.
+		// Only the worker may speak for a time-out or a cancel.
 		m.Headers = maps.Clone(m.Headers)
 		delete(m.Headers, instanceHeader)
 	}
 	return p.consume(ctx, m)
+}
+
+// claimedKey holds the id of a time-out that was read from its row. A replay has none.
+type claimedKey struct{}
+
+func (p *Process[S]) fire(ctx context.Context, m onceward.Message) error {
+	return p.consume(context.WithValue(ctx, claimedKey{}, m.ID), m)
 }
 
 // consume sets a deadline, so that a handler that is always too slow spends its

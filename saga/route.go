@@ -3,11 +3,14 @@ package saga
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/base/compat"
+	"github.com/onceward/onceward/internal/base/safe"
 	"github.com/onceward/onceward/internal/codec/exactjson"
 )
 
@@ -15,8 +18,9 @@ import (
 // [StartOn], [On] or [OnTimeout].
 //
 // A handler changes the state and calls the methods of its [Turn]. It may run
-// again after a conflict or a crash, so it should have no other effect. An error
-// or a panic discards what it did. Its context ends after at most 30 s.
+// again after a conflict or a crash, so it should have no other effect, except
+// through [InTurn]. An error or a panic discards what it did. Its context ends after
+// at most 30 s.
 type Route[S any] struct {
 	topic   string
 	timeout bool
@@ -84,13 +88,16 @@ type Turn[S any] struct {
 	Key string
 
 	// Message is what is being handled. A time-out's topic is "timeout:" and
-	// its name.
+	// its name, and a cancel's is "hook:cancel".
 	Message onceward.Message
 
 	sent      []onceward.Message
 	timeouts  []timeoutRequest
+	withdrawn []string
 	completed bool
 	started   bool
+	parked    error
+	loan      *loan // nil unless the handler is running
 }
 
 type timeoutRequest struct {
@@ -109,6 +116,30 @@ func (t *Turn[S]) Send(msgs ...onceward.Message) { t.sent = append(t.sent, msgs.
 func (t *Turn[S]) RequestTimeout(name string, after time.Duration, payload any) {
 	data, err := json.Marshal(payload)
 	t.timeouts = append(t.timeouts, timeoutRequest{name, max(after, 0), data, err})
+}
+
+// CancelTimeout withdraws this instance's pending time-outs with this name, even one
+// that is due and that a worker has taken up. That includes those requested earlier
+// in this turn, and not later, so a [Turn.RequestTimeout] after it resets the wait.
+// One that is already parked as a dead letter stays, and can be replayed.
+func (t *Turn[S]) CancelTimeout(name string) {
+	t.timeouts = slices.DeleteFunc(t.timeouts, func(r timeoutRequest) bool { return r.name == name })
+	if !slices.Contains(t.withdrawn, name) {
+		t.withdrawn = append(t.withdrawn, name)
+	}
+}
+
+// Park asks for an operator. The turn commits, and leaves the instance [StatusStuck]
+// with err as its error, even if it also calls Complete. The instance still takes
+// messages and time-outs. It is stuck until a later turn completes it, or until
+// [Instances.Resume] or [Instances.Cancel].
+//
+// In [ProcessConfig.OnCancel], and in OnNotFound without Start, no instance is live.
+// There Park is like returning [onceward.Permanent]: the message becomes a dead letter.
+func (t *Turn[S]) Park(err error) {
+	if t.parked = safe.Error(err); err == nil {
+		t.parked = errors.New("the process asked for an operator")
+	}
 }
 
 // Complete ends the instance. Its key is then free to start another.

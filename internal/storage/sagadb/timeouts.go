@@ -57,8 +57,17 @@ func (t Table) ClaimTimeouts(ctx context.Context, kind string, n int, owner stri
 
 // SpendTimeout deletes a time-out in the transaction that applies it, whoever has
 // its lease. Claims pass over it until that ends.
-func (Table) SpendTimeout(id string) storage.Op {
-	return driver.SQL(`DELETE FROM {saga_timeouts} WHERE id = $1`, id)
+func (t Table) SpendTimeout(id string) storage.Op { return t.TakeTimeout(id, new(int64)) }
+
+// TakeTimeout is SpendTimeout that counts its row. One that was withdrawn or parked has none.
+func (Table) TakeTimeout(id string, rows *int64) storage.Op {
+	return driver.SQL(`DELETE FROM {saga_timeouts} WHERE id = $1`, id).Count(rows)
+}
+
+// WithdrawTimeouts deletes an instance's time-outs of one name, whoever has their leases.
+func (Table) WithdrawTimeouts(kind, sagaID, name string) storage.Op {
+	// The || keeps this on the index of instances.
+	return driver.SQL(`DELETE FROM {saga_timeouts} WHERE saga_id = $1 AND name = $2 AND kind || '' = $3`, sagaID, name, kind)
 }
 
 // PostponeTimeout frees a time-out that owner has, to be due again after d.
