@@ -10,6 +10,7 @@ package otel
 import (
 	"cmp"
 	"context"
+	"time"
 
 	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/attribute"
@@ -64,7 +65,11 @@ func (o *Observer) Observe(ctx context.Context, op onceward.Operation) (context.
 	if !parent.Equal(active) {
 		ctx = trace.ContextWithSpanContext(ctx, parent)
 	}
-	ctx, span := o.tracer.Start(ctx, s.name, trace.WithSpanKind(s.kind), trace.WithAttributes(s.attributes...), trace.WithLinks(links...))
+	options := []trace.SpanStartOption{trace.WithSpanKind(s.kind), trace.WithAttributes(s.attributes...), trace.WithLinks(links...)}
+	if s.lasted > 0 {
+		options = append(options, trace.WithTimestamp(time.Now().Add(-s.lasted)))
+	}
+	ctx, span := o.tracer.Start(ctx, s.name, options...)
 	if span.SpanContext().IsValid() {
 		origin.TraceState = ""
 		propagation.TraceContext{}.Inject(ctx, (*carrier)(&origin))
@@ -103,6 +108,9 @@ func relatives(active, carried trace.SpanContext, s shape) (parent trace.SpanCon
 	// The conventions tie a span to its message by a link, even to its parent.
 	if carried.IsValid() && !s.called && s.kind != trace.SpanKindInternal {
 		links = append(links, trace.Link{SpanContext: carried})
+	}
+	if s.cause.IsValid() {
+		links = append(links, trace.Link{SpanContext: s.cause})
 	}
 	return parent, links
 }

@@ -1,6 +1,8 @@
 package otel
 
 import (
+	"time"
+
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/trace"
 
@@ -21,6 +23,9 @@ type shape struct {
 
 	called     bool // the user's code calls it, under a span of their own
 	background bool // a worker's loop runs it
+
+	lasted time.Duration     // before it was observed
+	cause  trace.SpanContext // of what ended it, in another trace
 }
 
 // describe spells the attributes out, so that an upgrade of the conventions'
@@ -53,6 +58,16 @@ func (o *Observer) describe(op onceward.Operation, origin onceward.Origin) (s sh
 		// A step that handles a message runs under its consumer's span.
 		s.name, s.background = string(op.Kind)+" "+op.Name+"/"+op.Step, op.Message.ID == ""
 		s.saga(op, origin)
+	case onceward.OpSignal:
+		// Its id and the saga's key are left out, since they are often idempotency keys.
+		s.saga(op, origin)
+		s.name, s.kind, s.called = "signal "+op.Name+"/"+op.Message.Topic, trace.SpanKindProducer, true
+		s.set("onceward.saga.signal", op.Message.Topic)
+	case onceward.OpWait:
+		s.name, s.background = "wait "+op.Name+"/"+op.Step, true
+		s.lasted, s.cause = op.Waited, spanOf(op.Message.Origin)
+		s.saga(op, origin)
+		s.set("onceward.saga.signal", op.Message.Topic)
 	default:
 		return shape{}, false
 	}

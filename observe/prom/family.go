@@ -17,6 +17,7 @@ type description struct {
 	total, what string
 	duration    string // empty if it is not timed
 	lag         string // empty if it has no lag
+	wait        string // empty unless it is observed once it is over
 	labels      []string
 	outcomes    []onceward.Outcome // exported from the start, so that a rate sees the first of each
 }
@@ -29,6 +30,7 @@ const (
 	failed     = onceward.OutcomeFailed
 	deferred   = onceward.OutcomeDeferred
 	parked     = onceward.OutcomeParked
+	expired    = onceward.OutcomeExpired
 )
 
 var descriptions = map[onceward.OperationKind]description{
@@ -64,11 +66,22 @@ var descriptions = map[onceward.OperationKind]description{
 		total: "saga_undos", what: "tries of a saga's undo", duration: "saga_undo",
 		labels: []string{"kind", "step"}, outcomes: []onceward.Outcome{done, failed, deferred, parked},
 	},
+	onceward.OpSignal: {
+		total: "saga_signals", what: "calls to send a saga a signal",
+		labels: []string{"kind", "signal"}, outcomes: []onceward.Outcome{done, duplicate, conflict, failed},
+	},
+	onceward.OpWait: {
+		total: "saga_waits", what: "finished waits of a saga's step", wait: "saga_wait",
+		labels: []string{"kind", "step"}, outcomes: []onceward.Outcome{done, expired, failed},
+	},
 }
+
+const hour, day = 3600, 24 * 3600
 
 var (
 	durationBuckets = []float64{.001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5, 10, 30}
 	lagBuckets      = slices.Concat(durationBuckets, []float64{60, 300, 1800})
+	waitBuckets     = []float64{.005, .025, .1, .5, 2.5, 10, 60, 300, 1800, hour, 4 * hour, 12 * hour, day, 2 * day, 3 * day, 7 * day, 30 * day}
 )
 
 // name is the values of a family's labels.
@@ -81,8 +94,8 @@ const longestLabel = 255
 // family is the metrics of one kind of operation.
 type family struct {
 	description
-	totals          *prometheus.CounterVec
-	durations, lags *prometheus.HistogramVec // either may be nil
+	totals                 *prometheus.CounterVec
+	durations, lags, waits *prometheus.HistogramVec // any may be nil
 
 	known sync.Map // name to *series
 	other func() *series
@@ -92,11 +105,11 @@ type family struct {
 }
 
 func newFamily(d description, maxNames int) *family {
-	histogram := func(stem, suffix, help string, buckets []float64) *prometheus.HistogramVec {
+	histogram := func(stem, suffix, help string, buckets []float64, more ...string) *prometheus.HistogramVec {
 		if stem == "" {
 			return nil
 		}
-		return prometheus.NewHistogramVec(prometheus.HistogramOpts{Name: prefix + stem + suffix, Help: help, Buckets: buckets}, d.labels)
+		return prometheus.NewHistogramVec(prometheus.HistogramOpts{Name: prefix + stem + suffix, Help: help, Buckets: buckets}, slices.Concat(d.labels, more))
 	}
 	f := &family{
 		description: d, room: maxNames,
@@ -104,6 +117,7 @@ func newFamily(d description, maxNames int) *family {
 			slices.Concat(d.labels, []string{"outcome"})),
 		durations: histogram(d.duration, "_duration_seconds", "Duration of "+d.what+".", durationBuckets),
 		lags:      histogram(d.lag, "_lag_seconds", "Time from enqueueing to the end of successful "+d.what+".", lagBuckets),
+		waits:     histogram(d.wait, "_duration_seconds", "Duration of "+d.what+", by outcome.", waitBuckets, "outcome"),
 	}
 	f.other = sync.OnceValue(func() *series { return f.newSeries(otherName) })
 	return f
@@ -111,7 +125,7 @@ func newFamily(d description, maxNames int) *family {
 
 func (f *family) collectors() []prometheus.Collector {
 	all := []prometheus.Collector{f.totals}
-	for _, h := range []*prometheus.HistogramVec{f.durations, f.lags} {
+	for _, h := range []*prometheus.HistogramVec{f.durations, f.lags, f.waits} {
 		if h != nil {
 			all = append(all, h)
 		}
@@ -142,6 +156,7 @@ type series struct {
 	totals        *prometheus.CounterVec // by outcome
 	usual         map[onceward.Outcome]prometheus.Counter
 	duration, lag prometheus.Observer
+	waits         prometheus.ObserverVec // by outcome
 }
 
 func (f *family) newSeries(n name) *series {
@@ -159,15 +174,21 @@ func (f *family) newSeries(n name) *series {
 	if f.lags != nil {
 		s.lag = f.lags.With(labels)
 	}
+	if f.waits != nil {
+		s.waits = f.waits.MustCurryWith(labels)
+	}
 	return s
 }
 
-func (s *series) record(outcome onceward.Outcome, created, began time.Time) {
+func (s *series) record(outcome onceward.Outcome, created, began time.Time, waited time.Duration) {
 	counter := s.usual[outcome]
 	if counter == nil {
 		counter = s.totals.WithLabelValues(string(outcome))
 	}
 	counter.Inc()
+	if s.waits != nil {
+		s.waits.WithLabelValues(string(outcome)).Observe(max(waited, 0).Seconds())
+	}
 	if s.duration == nil {
 		return
 	}

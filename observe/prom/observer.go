@@ -16,8 +16,8 @@ import (
 type Config struct {
 	_ compat.Settings
 
-	// MaxNames is the most topics, groups, operations or saga steps that one
-	// metric tells apart. Any more are counted together, as "other". The
+	// MaxNames is the most topics, groups, operations, saga steps or signals that
+	// one metric tells apart. Any more are counted together, as "other". The
 	// default is 100.
 	MaxNames int
 }
@@ -46,8 +46,12 @@ func (o *Observer) Observe(ctx context.Context, op onceward.Operation) (context.
 	if f == nil {
 		return ctx, func(onceward.Result) {}
 	}
-	s, created, began := f.series(name{op.Name, op.Step}), op.Message.CreatedAt, time.Now()
-	return ctx, func(r onceward.Result) { s.record(r.Outcome, created, began) }
+	n := name{op.Name, op.Step}
+	if op.Kind == onceward.OpSignal {
+		n = name{op.Name, op.Message.Topic}
+	}
+	s, created, began, waited := f.series(n), op.Message.CreatedAt, time.Now(), op.Waited
+	return ctx, func(r onceward.Result) { s.record(r.Outcome, created, began, waited) }
 }
 
 // Describe implements [prometheus.Collector].
