@@ -13,13 +13,14 @@ import (
 	"github.com/onceward/onceward/store"
 )
 
-// Advance moves db's clock forward by d, at once. Saga time-outs, delayed
-// messages and retries fall due, keys and dedup marks expire, and the relays,
-// consumers and workers that run on db wake to act on it. They keep their
-// leases, as if they had renewed them all along.
+// Advance moves db's clock forward by d, at once. The time-outs, deadlines and
+// sleeps of sagas, delayed messages and retries fall due, keys and dedup marks
+// expire, and the relays, consumers and workers that run on db wake to act on it.
+// They keep their leases, as if they had renewed them all along.
 //
 // Only what is already committed is brought nearer, so first wait for the work
-// that sets the time-out. Advance writes, so do not call it inside a transaction.
+// that sets the time-out, or with [AwaitWaiting] for a saga's wait to begin.
+// Advance writes, so do not call it inside a transaction.
 // It does not move [time.Now], the deadlines of contexts, the time in your own
 // SQL, Redis, a broker, or another DB on the same database.
 func Advance[Tx any](t testing.TB, db *store.DB[Tx], d time.Duration) {

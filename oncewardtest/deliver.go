@@ -30,7 +30,8 @@ func Twice(h onceward.Handler) onceward.Handler {
 // the messages that they enqueued themselves. A message that a consumer parks
 // counts as delivered. One that the relay parks fails the test at once.
 //
-// It does not wait for what a saga worker has yet to enqueue: see [AwaitEnqueued].
+// It does not wait for what a saga worker has yet to enqueue: see [AwaitEnqueued]
+// and [AwaitWaiting].
 func AwaitDelivered[Tx any](t testing.TB, db *store.DB[Tx]) {
 	t.Helper()
 	table := outboxdb.New(coreOf(t, db))
