@@ -74,6 +74,12 @@ func TestTheCancelHook(t *testing.T) {
 			r.post("open", "k", "anew")
 			newer, _ := r.get("k")
 			r.runHooks()
+			// A second worker claimed it too.
+			r.db.Exec(t, `INSERT INTO {saga_timeouts} (fires_at, due_at, id, saga_id, kind, key, name, correlation_id, envelope, payload)
+				SELECT {now}, {now}, message_id, saga_id, $2, 'k', 'cancel', '', $3, $3 FROM {saga_history} WHERE saga_id = $1 AND step = 'hook:cancel'`,
+				id, r.kind+sagadb.HookSuffix, []byte("{}"))
+			r.db.Core().Wake(t.Context(), sagadb.Subject)
+			r.db.AwaitInt(t, 0, `SELECT count(*) FROM {saga_timeouts} WHERE saga_id = $1`, id)
 
 			old, err := saga.NewInstances(r.db.Store).Get(t.Context(), id)
 			require.NoError(t, err)

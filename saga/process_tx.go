@@ -1,6 +1,7 @@
 package saga
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -37,10 +38,8 @@ func InTurn[S, Tx any](ctx context.Context, t *Turn[S], fn func(tx Tx) error) er
 		l.err = onceward.Permanent(check.Invalid("saga: InTurn was given a function for a %v, and the database's transaction is a %T", reflect.TypeFor[Tx](), l.tx))
 	default:
 		if l.err = l.begin(ctx); l.err == nil {
-			// fn may have called InTurn itself.
-			if err := safe.Call(func() error { return fn(tx) }); err != nil {
-				l.err = err
-			}
+			err := safe.Call(func() error { return fn(tx) })
+			l.err = cmp.Or(l.err, err) // fn may have called InTurn itself
 		}
 	}
 	return l.err
