@@ -112,7 +112,7 @@ func defineProcess[S, Tx any](p *Process[S], db *storage.DB[Tx], routes []Route[
 	slots := &kind{limit: p.consumer.Concurrency(), maintain: p.consumer.Run}
 	return p.scheduler.define(
 		p.scheduler.timeoutQueue(slots, p.kind, timeoutPrefix, p.fire),
-		p.scheduler.timeoutQueue(slots, p.kind+sagadb.HookSuffix, hookPrefix, p.consume))
+		p.scheduler.timeoutQueue(slots, p.kind+sagadb.HookSuffix, hookPrefix, p.fireHook))
 }
 
 func (p *Process[S]) add(r Route[S]) error {

@@ -18,15 +18,28 @@ const (
 	cancelTopic = hookPrefix + sagadb.CancelTimeout
 )
 
-// cancelled gives the instance with this id to the cancel hook. m's payload is the
-// flow that it had.
-func (p *Process[S]) cancelled(ctx context.Context, m onceward.Message, id string, tx transaction) error {
-	if p.cfg.OnCancel == nil {
-		if flow := sagadb.ParseFlow(string(m.Payload)); flow.CancelHook || flow.Damaged() {
-			// During a deploy another worker may have it.
-			return fmt.Errorf("this worker's saga %s has no OnCancel hook, and the instance had one at its last turn", p.kind)
-		}
+// fireHook drops a cancel that needs no hook, so that it leaves no mark and no metric.
+func (p *Process[S]) fireHook(ctx context.Context, m onceward.Message) error {
+	if m.Topic == cancelTopic && !p.wantsHook(m) {
 		return nil
+	}
+	return p.consume(ctx, m)
+}
+
+// wantsHook reports whether p has a cancel hook, or the instance had. The payload of the
+// cancel m is its flow.
+func (p *Process[S]) wantsHook(m onceward.Message) bool {
+	flow := sagadb.ParseFlow(string(m.Payload))
+	return p.cfg.OnCancel != nil || flow.CancelHook || flow.Damaged()
+}
+
+// cancelled gives the instance with this id to the cancel hook.
+func (p *Process[S]) cancelled(ctx context.Context, m onceward.Message, id string, tx transaction) error {
+	switch {
+	case !p.wantsHook(m): // a replay, after the hook was removed
+		return nil
+	case p.cfg.OnCancel == nil: // during a deploy another worker may have it
+		return fmt.Errorf("this worker's saga %s has no OnCancel hook, and the instance had one at its last turn", p.kind)
 	}
 	d := &delivery[S]{Process: p, tx: tx, message: m, key: m.Key, began: time.Now()}
 	switch err := d.load(ctx, id); {

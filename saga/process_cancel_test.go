@@ -130,6 +130,7 @@ func TestTheCancelHook(t *testing.T) {
 			hookless.runHooks()
 			assert.Empty(t, r.parked())
 			assert.Equal(t, []string{"handled open", "handled add", "cancelled"}, r.history(id))
+			assert.Equal(t, 2, r.db.Int(t, `SELECT count(*) FROM {dedup_marks} WHERE consumer_group = $1`, "saga:"+r.kind), "the cancel leaves no mark")
 		}},
 		{"is never given the zero state for a pruned instance", func(t *testing.T, r, _ *tabRig) {
 			r.post("open", "k", "tea")
