@@ -19,7 +19,7 @@ type Config struct {
 	_ compat.Settings
 
 	// AllowChanges lets everyone who is authorised park, replay and discard
-	// messages, and park, resume and cancel sagas.
+	// messages, and signal, park, resume and cancel sagas.
 	AllowChanges bool
 }
 
@@ -74,7 +74,7 @@ func (c *Console) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	// Every route is one segment deep, with its ids in the query. So a relative
 	// link means the same on each page, and no router cleans an id's slashes.
 	name := strings.TrimPrefix(r.URL.Path, "/")
-	if action, ok := c.action(name); ok {
+	if action := c.action(name); action != nil {
 		if allow(w, r, http.MethodPost) {
 			c.perform(w, r, name, action)
 		}

@@ -67,13 +67,13 @@ func tone(state any) string {
 	switch s := words(state); s {
 	case "parked", "stuck", "undo stuck", "failed", "undo failed", "refused":
 		return "bad"
-	case "retrying", "undoing", "recovered", "late":
+	case "retrying", "undoing", "recovered", "late", "expired", "unused":
 		return "warn"
-	case "done", "omitted", "sent", "handled":
+	case "done", "omitted", "sent", "handled", "used", "signalled":
 		return "good"
 	case "undone":
 		return "back"
-	case "running", "pending", "waiting", "delayed", "resumed":
+	case "running", "pending", "waiting", "delayed", "resumed", "kept":
 		return "busy"
 	}
 	return "plain"

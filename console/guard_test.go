@@ -33,7 +33,7 @@ func troubled(t *testing.T) (s *shop, pages, orders []string) {
 			"", "parked", "message" + letter, "payload" + letter, "sagas", "saga?id=" + id, "trace?q=key-1", "console.css", "icon.svg",
 			"outbox", "outbox-message?id=r", "saga?id=" + retrying,
 		},
-		[]string{"replay" + letter, "discard" + letter, "resume?id=" + id, "cancel?id=" + id, "park?id=r", "park-saga?id=" + retrying}
+		[]string{"replay" + letter, "discard" + letter, "resume?id=" + id, "cancel?id=" + id, "park?id=r", "park-saga?id=" + retrying, "signal?once=1&id=" + id}
 }
 
 func TestNewRefusesWhatIsMissing(t *testing.T) {

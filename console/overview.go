@@ -4,10 +4,12 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/inspect"
+	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/observe"
 	"github.com/onceward/onceward/saga"
 )
@@ -41,7 +43,7 @@ func (c *Console) overview(ctx context.Context, p *page) error {
 	for _, n := range status.Sagas {
 		if n.Status == saga.StatusStuck {
 			o.Stuck += n.Count
-		} else if moving(string(n.Status)) || n.Status == saga.StatusWaiting {
+		} else if !sagadb.Status(n.Status).Ended() && !strings.HasSuffix(n.Kind, sagadb.BranchSuffix) {
 			o.UnderWay += n.Count
 		}
 	}
@@ -89,7 +91,7 @@ func concerns(s observe.Status) (all []concern) {
 	}
 	for _, n := range s.Sagas {
 		if n.Status == saga.StatusStuck {
-			add("bad", several(n.Count, n.Kind+" saga")+" stuck", "A step or an undo failed for good, or was parked. Fix the cause, then resume.",
+			add("bad", several(n.Count, n.Kind+" saga")+" stuck", "Something failed for good or was parked, a deadline passed, or a child is stuck. Fix the cause, then resume.",
 				link("sagas", "status", "stuck", "kind", n.Kind))
 		}
 	}

@@ -88,7 +88,7 @@ var views = map[string]view{
 func parseTemplates() (map[string]*template.Template, error) {
 	funcs := template.FuncMap{
 		"link": link, "line": line, "brief": brief, "prose": prose, "tone": tone, "words": words,
-		"count": count, "span": span, "ago": ago, "stamp": stamp, "clock": clock,
+		"count": count, "span": span, "ago": ago, "stamp": stamp, "clock": clock, "waiting": waiting,
 	}
 	names := []string{"problem"}
 	for _, v := range views {
@@ -112,9 +112,7 @@ func (c *Console) show(w http.ResponseWriter, r *http.Request, route string) {
 		return
 	}
 	p := &page{Route: route, Params: r.URL.Query(), Changes: c.cfg.AllowChanges}
-	if action, ok := c.action(p.Params.Get("did")); ok {
-		p.Notice = action.notice
-	}
+	p.Notice = notices[p.Params.Get("did")]
 	p.Params.Del("did")
 
 	var err error
@@ -140,10 +138,13 @@ func (c *Console) fail(w http.ResponseWriter, r *http.Request, err error, back s
 	case errors.Is(err, onceward.ErrNotFound):
 		status, p.Title = http.StatusNotFound, "It is not here"
 		p.Advice = "A message moves on once it is delivered, parked, replayed or discarded, and a saga leaves some time after it ends."
-	case errors.Is(err, saga.ErrWrongStatus):
+	case errors.Is(err, saga.ErrWrongStatus), errors.Is(err, saga.ErrEnded):
 		status, p.Title, p.Advice = http.StatusConflict, "The saga has moved on", "Nothing was changed. Look at it again."
+	case errors.Is(err, saga.ErrConflict):
+		status, p.Title = http.StatusConflict, "This signal was already sent, with another value"
+		p.Advice = "Nothing was changed. To send a further signal, load the saga's page again."
 	case errors.Is(err, onceward.ErrInvalid):
-		status, p.Title, p.Advice = http.StatusBadRequest, "The console cannot use this address", "Nothing was changed."
+		status, p.Title, p.Advice = http.StatusBadRequest, "The console cannot use this request", "Nothing was changed."
 	case errors.Is(err, onceward.ErrUnavailable), errors.Is(err, context.DeadlineExceeded):
 		status, p.Title = http.StatusServiceUnavailable, "The database is not answering"
 		p.Advice = "Try again in a moment. If you asked for a change, look first: it may have been made."

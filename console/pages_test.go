@@ -104,7 +104,7 @@ func TestAProcessShowsItsMessagesAndIsCancelled(t *testing.T) {
 		require.NoError(t, billing.Handle(t.Context(), onceward.Message{ID: "m", Topic: "meter.read", Payload: []byte(`{}`)}))
 
 		page := s.get(t, "sagas?status=waiting").follow("saga")
-		assert.Regexp(t, `nothing is undone.* meter.read handled`, page.text())
+		assert.Regexp(t, `Nothing is undone.* meter.read handled`, page.text())
 		assert.Contains(t, page.follow("trace").text(), "The saga receives meter.read handled")
 		assert.Contains(t, page.submit("cancel").ok().text(), "billing bill-1 cancelled")
 	})

@@ -14,6 +14,7 @@ type sagaList struct {
 	Filtered        bool
 	Sagas           []saga.Instance
 	Retries         map[string]inspect.Retry
+	Waits           map[string]inspect.Wait
 	Next            string
 }
 
@@ -32,6 +33,10 @@ func (c *Console) sagas(ctx context.Context, p *page) error {
 	if err != nil {
 		return err
 	}
+	waits, err := c.inspector.SagaWaits(ctx, sagas...)
+	if err != nil {
+		return err
+	}
 	status, err := c.status(ctx, p.Now)
 	byStatus, kinds := map[saga.Status]int64{}, map[string]bool{}
 	for _, n := range status.Sagas {
@@ -47,7 +52,7 @@ func (c *Console) sagas(ctx context.Context, p *page) error {
 	byState := func(label string, s saga.Status, retrying, count string) choice {
 		return choice{label, count, p.Here("status", string(s), "retrying", retrying, "after", ""), filter.Status == s && filter.Retrying == (retrying != "")}
 	}
-	list := sagaList{Sagas: sagas, Retries: retries, Next: next, Filtered: filter.Kind != "" || filter.Status != "" || filter.Retrying}
+	list := sagaList{Sagas: sagas, Retries: retries, Waits: waits, Next: next, Filtered: filter.Kind != "" || filter.Status != "" || filter.Retrying}
 	list.Statuses = []choice{byState("Any status", "", "", ""), byState("retrying", "", "yes", "")}
 	for _, s := range statuses {
 		if byStatus[s] > 0 || s == filter.Status || s == saga.StatusStuck {
@@ -59,40 +64,5 @@ func (c *Console) sagas(ctx context.Context, p *page) error {
 		list.Kinds = append(list.Kinds, narrow(kind, "kind", kind, ""))
 	}
 	p.Body = list
-	return err
-}
-
-type oneSaga struct {
-	saga.Instance
-	inspect.Progress
-	Retry    inspect.Retry
-	Plan     []plannedStep
-	Timeline timeline
-	Next     string
-	Content  content
-}
-
-// CanCancel reports whether a cancel would still change anything.
-func (s oneSaga) CanCancel() bool {
-	live := s.Status == saga.StatusRunning || s.Status == saga.StatusStuck || s.Status == saga.StatusWaiting
-	return live && s.FailedStep == "" && !s.NoReturn && !s.Cancelled
-}
-
-func (c *Console) saga(ctx context.Context, p *page) (err error) {
-	var s oneSaga
-	if s.Instance, err = c.inspector.Sagas.Get(ctx, p.Params.Get("id")); err != nil {
-		return err
-	}
-	if s.Progress, err = c.inspector.SagaProgress(ctx, s.ID); err != nil {
-		return err
-	}
-	retries, err := c.inspector.SagaRetries(ctx, s.Instance)
-	if err != nil {
-		return err
-	}
-	s.Retry = retries[s.ID]
-	events, next, err := c.inspector.Sagas.History(ctx, s.ID, p.paging())
-	s.Plan, s.Timeline, s.Next, s.Content = plan(s.Instance, s.Undone), drawTimeline(events), next, present(s.State)
-	p.Body, p.Moving = s, moving(string(s.Status))
 	return err
 }

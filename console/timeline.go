@@ -4,13 +4,14 @@ import (
 	"slices"
 	"time"
 
+	"github.com/onceward/onceward/internal/inspect"
 	"github.com/onceward/onceward/saga"
 )
 
 // plannedStep is where one of a saga's steps stands now.
 type plannedStep struct{ Name, State string }
 
-func plan(s saga.Instance, undone []string) []plannedStep {
+func plan(s inspect.Saga) []plannedStep {
 	current, failed := slices.Index(s.Steps, s.Step), slices.Index(s.Steps, s.FailedStep)
 	steps := make([]plannedStep, len(s.Steps))
 	for i, name := range s.Steps {
@@ -20,7 +21,9 @@ func plan(s saga.Instance, undone []string) []plannedStep {
 			state = "undo_stuck"
 		case i == current:
 			state = string(s.Status)
-		case slices.Contains(undone, name):
+		case slices.Contains(s.Skipped, name):
+			state = "skipped"
+		case slices.Contains(s.Undone, name):
 			state = "undone"
 		case i == failed && s.Failure == saga.ErrCancelled.Error():
 			state = "cancelled"

@@ -12,7 +12,9 @@ import (
 type trace struct {
 	inspect.Trace
 	ID       string
-	Waiting  int  // the entries that wait for an operator
+	ToFix    int  // the entries that wait for an operator
+	Waits    bool // a saga waits for a signal, a time, its children or a message
+	Failed   bool // a consumer whose marks are elsewhere failed at its last try
 	HeldBack bool // a message waits behind another
 }
 
@@ -30,9 +32,11 @@ func (c *Console) trace(ctx context.Context, p *page) (err error) {
 		return err
 	}
 	for _, e := range t.Entries {
-		if e.Parked() || e.Stuck() || e.RetriedLong() {
-			t.Waiting++
+		if e.Parked() || e.Stuck() && !t.ResumedWithParent(e) || e.RetriedLong() {
+			t.ToFix++
 		}
+		t.Waits = t.Waits || e.WaitsFor != ""
+		t.Failed = t.Failed || e.Kind == inspect.KindConsume && e.State == "failed"
 		t.HeldBack = t.HeldBack || e.HeldBy != ""
 		p.Moving = p.Moving || e.Kind != inspect.KindTimeout && moving(e.State)
 	}

@@ -13,7 +13,8 @@ type Trace struct {
 	CorrelationIDs []string `json:"correlation_ids"`
 	Entries        []Entry  `json:"entries"`
 
-	// Truncated says that there was more than a person could read.
+	// Truncated says that there was more than a person could read. What was left out
+	// may be parked or stuck.
 	Truncated bool `json:"truncated"`
 }
 
@@ -28,11 +29,13 @@ const (
 	KindConsume Kind = "consume" // Name is the topic, and Group says by whom
 	KindSaga    Kind = "saga"    // Name is the kind, and State its status now
 	KindBarrier Kind = "barrier" // Name is the participant, Key the action's, and State where it stands now
+	KindSignal  Kind = "signal"  // Name is the signal's, and State kept, used or unused
 	KindStep    Kind = "step"    // Name is the step, and State the event
 	KindTimeout Kind = "timeout" // Name is the time-out's, and At when it fires
+	KindHook    Kind = "hook"    // Name is "cancel" or an unused signal's; it has not run yet
 )
 
-var kinds = []Kind{KindRequest, KindMessage, KindPublish, KindConsume, KindSaga, KindBarrier, KindStep, KindTimeout}
+var kinds = []Kind{KindRequest, KindMessage, KindPublish, KindConsume, KindSaga, KindBarrier, KindSignal, KindStep, KindTimeout, KindHook}
 
 // Entry is one thing that happened, or is waiting to.
 type Entry struct {
@@ -58,11 +61,16 @@ type Entry struct {
 	// HeldBy is the message that a pending one waits behind, since they share a key.
 	HeldBy string `json:"held_by,omitempty"`
 
+	// Wait is a saga's.
+	Wait
+
 	Key           string `json:"key,omitempty"`
 	Scope         string `json:"scope,omitempty"`
 	MessageID     string `json:"message_id,omitempty"`
 	Group         string `json:"group,omitempty"`
 	SagaID        string `json:"saga_id,omitempty"`
+	ParentID      string `json:"parent_id,omitempty"`
+	SignalID      string `json:"signal_id,omitempty"`
 	CorrelationID string `json:"correlation_id,omitempty"`
 }
 
@@ -76,6 +84,13 @@ func (e Entry) Stuck() bool { return e.Kind == KindSaga && e.State == "stuck" }
 
 // RetriedLong reports whether e is a message or a saga whose retries need a person.
 func (e Entry) RetriedLong() bool { return e.Retrying > LongRetry }
+
+// ResumedWithParent reports whether e is stuck, and the trace has a parent whose resume reaches it.
+func (s *Trace) ResumedWithParent(e Entry) bool {
+	return e.Stuck() && slices.ContainsFunc(s.Entries, func(parent Entry) bool {
+		return parent.SagaID == e.ParentID && parent.StuckOn == stuckOnChildren
+	})
+}
 
 // sort puts the entries in time order. A request's record is written last in
 // its transaction, but it is told before what that transaction caused.
@@ -108,6 +123,6 @@ func (s *Trace) sort() {
 // caused by it instead.
 func (e Entry) mayHaveWritten(earlier Entry) bool {
 	const longestTransaction = 30 * time.Second // the default LockTime
-	return (earlier.Kind == KindSaga || earlier.Kind == KindMessage) && e.At.Sub(earlier.At) <= longestTransaction &&
+	return (earlier.Kind == KindSaga || earlier.Kind == KindMessage || earlier.Kind == KindSignal) && e.At.Sub(earlier.At) <= longestTransaction &&
 		!strings.HasPrefix(e.Key, earlier.SagaID+earlier.MessageID)
 }

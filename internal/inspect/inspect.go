@@ -10,7 +10,6 @@ import (
 	"github.com/onceward/onceward/dedup"
 	"github.com/onceward/onceward/idempotency"
 	"github.com/onceward/onceward/internal/storage"
-	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/observe"
 	"github.com/onceward/onceward/observe/lag"
 	"github.com/onceward/onceward/outbox"
@@ -43,12 +42,4 @@ func New[Tx any](db *store.DB[Tx]) *Inspector {
 		pruneRequests: func(ctx context.Context) (int64, error) { return idempotency.Prune(ctx, db) },
 		pruneSagas:    func(ctx context.Context) (saga.Pruned, error) { return saga.Prune(ctx, db) },
 	}
-}
-
-// Progress is what a saga.Instance leaves out of how far a saga has got.
-type Progress = sagadb.Progress
-
-// SagaProgress returns a saga's progress.
-func (in *Inspector) SagaProgress(ctx context.Context, id string) (Progress, error) {
-	return sagadb.New(in.Core).Progress(ctx, id)
 }

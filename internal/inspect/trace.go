@@ -19,9 +19,14 @@ import (
 
 // A trace is cut off at these sizes.
 const (
-	mostCorrelations = 20
-	mostSagas        = 20
+	mostCorrelations = 100
 	mostRows         = 200 // from one table, for one correlation id or saga
+
+	// A round follows some correlation ids, and reads the outbox through. None begins
+	// once the trace has enoughEntries.
+	mostRounds    = 10
+	mostInRound   = 20
+	enoughEntries = 2000
 )
 
 // LongestID is the most that Limits.NameBytes can be, in any process.
@@ -31,14 +36,15 @@ const LongestID = 800
 const limit = mostRows + 1
 
 // Trace returns what happened to an idempotency key, a correlation id, a message
-// id, or a saga's id or key, or the part of that key before a slash. If the
+// id, or a saga's id or key, or the part of that key before a slash. It follows each
+// saga to its relatives, and to every other request that reached it. If the
 // tables keep nothing of it, the error matches onceward.ErrNotFound.
 func (in *Inspector) Trace(ctx context.Context, id string) (Trace, error) {
 	if err := check.Name("the id to trace", id, LongestID); err != nil {
 		return Trace{}, err
 	}
 	t := &tracer{
-		Inspector: in, messages: map[string]*message{},
+		Inspector: in, messages: map[string]*message{}, seen: map[string]bool{}, told: map[string]bool{}, families: map[string]family{},
 		requestRows: idempotencydb.New(in.Core), outboxRows: outboxdb.New(in.Core), markRows: dedupdb.New(in.Core),
 		sagaRows: sagadb.New(in.Core), barrierRows: barrierdb.New(in.Core), lagRows: lagdb.New(in.Core),
 	}
@@ -61,38 +67,84 @@ type tracer struct {
 	result   Trace
 	messages map[string]*message
 	order    []*message
-	sagas    []string
+
+	// correlations is every id that was met, in that order.
+	correlations []string
+
+	// Of the sagas that were seen, those found have not been looked at yet.
+	seen, told map[string]bool
+	found      []string
+	taken      [len(mostSagas)]int
+	families   map[string]family // by root
 }
 
-// findCorrelations returns id, and the correlation ids behind it as an idempotency
-// key, a message id or a saga's name.
-func (t *tracer) findCorrelations(ctx context.Context, id string) (correlations []string, err error) {
-	correlations = []string{id}
-	follow := func() func(string) {
-		return capped(t, func(correlation string) { t.note(&correlations, correlation, mostCorrelations) })
+// follow has the trace include a correlation id.
+func (t *tracer) follow(correlation string) {
+	switch {
+	case correlation == "" || slices.Contains(t.correlations, correlation):
+	case len(t.correlations) == mostCorrelations:
+		t.result.Truncated = true
+	default:
+		t.correlations = append(t.correlations, correlation)
 	}
+}
+
+// begin follows id, and what is behind it as an idempotency key, a message id or a saga's name.
+func (t *tracer) begin(ctx context.Context, id string) error {
+	t.follow(id)
 	// Each is one lookup in an index.
-	err = t.Core.QueryIndexed(ctx,
+	err := t.Core.QueryIndexed(ctx,
 		t.sagaRows.Named(id, limit, func(s sagadb.Named) {
-			t.note(&t.sagas, s.ID, mostSagas)
-			t.note(&correlations, s.CorrelationID, mostCorrelations)
+			t.addSaga(s.ID)
+			t.follow(s.CorrelationID)
 		}),
-		t.requestRows.Correlations(id, limit, follow()),
-		t.markRows.Correlations(id, limit, follow()),
-		t.outboxRows.HeldCorrelations(id, limit, follow()),
-		t.lagRows.Trace(id, limit, capped(t, func(m lagdb.Traced) { t.note(&correlations, m.CorrelationID, mostCorrelations) })),
-		t.sagaRows.Correlations(id, limit, follow()))
-	if err == nil && len(correlations) == 1 {
-		err = t.Core.Query(ctx, t.outboxRows.UntriedCorrelations(id, limit, follow()))
+		t.requestRows.Correlations(id, limit, capped(t, t.follow)),
+		t.markRows.Correlations(id, limit, capped(t, t.follow)),
+		t.outboxRows.HeldCorrelations(id, limit, capped(t, t.follow)),
+		t.lagRows.Trace(id, limit, capped(t, func(m lagdb.Traced) { t.follow(m.CorrelationID) })))
+	if err == nil && len(t.correlations) == 1 {
+		err = t.Core.Query(ctx, t.outboxRows.UntriedCorrelations(id, limit, capped(t, t.follow)))
 	}
-	return correlations, err
+	return err
 }
 
 func (t *tracer) trace(ctx context.Context, id string) error {
-	correlations, err := t.findCorrelations(ctx, id)
-	if err != nil {
+	if err := t.begin(ctx, id); err != nil {
 		return err
 	}
+	// Sagas lead to correlation ids, and those to more sagas.
+	for round, read := 0, 0; ; round++ {
+		if err := t.tellSagas(ctx); err != nil {
+			return err
+		}
+		next := t.correlations[read:min(read+mostInRound, len(t.correlations))]
+		if len(next) == 0 {
+			break
+		}
+		if round == mostRounds || round > 0 && len(t.order)+len(t.result.Entries) >= enoughEntries {
+			t.result.Truncated = true
+			break
+		}
+		if err := t.read(ctx, id, next); err != nil {
+			return err
+		}
+		read += len(next)
+	}
+	if err := t.tellMessages(ctx); err != nil {
+		return err
+	}
+	if len(t.result.Entries) == 0 {
+		return onceward.ErrNotFound
+	}
+	t.result.CorrelationIDs = slices.DeleteFunc(t.correlations, func(correlation string) bool {
+		return !slices.ContainsFunc(t.result.Entries, func(e Entry) bool { return e.CorrelationID == correlation })
+	})
+	t.result.sort()
+	return nil
+}
+
+// read gathers the rows with some correlation ids. id is what was asked for.
+func (t *tracer) read(ctx context.Context, id string, correlations []string) error {
 	// The untried come first, so that a message on the move is seen at least once.
 	if err := t.Core.Query(ctx, t.outboxRows.TraceUntried(id, correlations, limit, capped(t, t.addStored))); err != nil {
 		return err
@@ -101,7 +153,6 @@ func (t *tracer) trace(ctx context.Context, id string) error {
 	// id, or one with more rows than a trace holds.
 	ops := []storage.Op{
 		t.outboxRows.TraceHeld(id, limit, capped(t, t.addStored)),
-		t.markRows.Trace(id, limit, capped(t, t.addMark)),
 		t.lagRows.Trace(id, limit, capped(t, t.addTimed)),
 		t.barrierRows.TraceBySaga(id, limit, capped(t, t.tellBarrier)),
 	}
@@ -109,29 +160,15 @@ func (t *tracer) trace(ctx context.Context, id string) error {
 		ops = append(ops,
 			t.requestRows.TraceByCorrelation(correlation, limit, capped(t, t.tellRequest)),
 			t.outboxRows.TraceHeldByCorrelation(correlation, limit, capped(t, t.addStored)),
+			t.markRows.Trace(correlation, limit, capped(t, t.addMark)),
 			t.markRows.TraceByCorrelation(correlation, limit, capped(t, t.addMark)),
 			t.lagRows.TraceByCorrelation(correlation, limit, capped(t, t.addTimed)),
 			t.barrierRows.TraceByCorrelation(correlation, limit, capped(t, t.tellBarrier)),
 			t.sagaRows.StartedBy(correlation, limit, capped(t, t.addSaga)),
-			t.sagaRows.TouchedBy(correlation, limit, capped(t, t.addSaga)))
+			t.sagaRows.TouchedBy(correlation, limit, capped(t, t.addSaga)),
+			t.sagaRows.SignalledBy(correlation, limit, capped(t, t.addSaga)))
 	}
-	if err := t.Core.QueryIndexed(ctx, ops...); err != nil {
-		return err
-	}
-	if err := t.tellMessages(ctx); err != nil {
-		return err
-	}
-	if err := t.tellSagas(ctx); err != nil {
-		return err
-	}
-	if len(t.result.Entries) == 0 {
-		return onceward.ErrNotFound
-	}
-	t.result.CorrelationIDs = slices.DeleteFunc(correlations, func(correlation string) bool {
-		return !slices.ContainsFunc(t.result.Entries, func(e Entry) bool { return e.CorrelationID == correlation })
-	})
-	t.result.sort()
-	return nil
+	return t.Core.QueryIndexed(ctx, ops...)
 }
 
 // capped returns each for one read. It takes at most mostRows, and notes if there were more.
@@ -143,17 +180,6 @@ func capped[Row any](t *tracer, each func(Row)) func(Row) {
 		} else {
 			each(row)
 		}
-	}
-}
-
-// note adds a new value to a list of at most so many.
-func (t *tracer) note(list *[]string, value string, most int) {
-	switch {
-	case value == "" || slices.Contains(*list, value):
-	case len(*list) == most:
-		t.result.Truncated = true
-	default:
-		*list = append(*list, value)
 	}
 }
 

@@ -43,6 +43,7 @@ func (t *tracer) addTimed(r lagdb.Traced) { t.add(r.ID, r.Topic, r.CorrelationID
 
 func (t *tracer) addMark(r dedupdb.Traced) {
 	m := t.add(r.ID, r.Topic, r.CorrelationID)
+	t.follow(cmp.Or(r.CorrelationID, r.ID)) // a message that has none lends its id to what it causes
 	if !slices.ContainsFunc(m.marks, func(mark Entry) bool { return mark.Group == r.Group }) {
 		m.marks = append(m.marks, Entry{
 			At: r.MarkedAt, Kind: KindConsume, Name: m.Name, State: r.State, Error: r.Error, Attempts: r.Attempts,
@@ -101,7 +102,7 @@ func (m *message) time(timing lag.Timing) {
 		e.Kind, done = KindPublish, timing.PublishedAt
 	}
 	if e.At, e.State, e.Error = timing.FailedAt, "failed", timing.Error; !done.IsZero() {
-		e.At, e.State, e.Took, e.Lag = done, "done", timing.Took, done.Sub(timing.CreatedAt)
+		e.At, e.State, e.Error, e.Took, e.Lag = done, "done", "", timing.Took, done.Sub(timing.CreatedAt)
 	}
 	for i, mark := range m.marks {
 		if mark.Group == e.Group {

@@ -62,14 +62,17 @@ func (Table) Trace(id string, limit int, each func(Traced)) storage.Op {
 	return trace(`id = $1`, id, limit, each)
 }
 
-// TraceByCorrelation reads the marks with a correlation id.
+// TraceByCorrelation reads the marks with a correlation id. Of the first 10,000 that it
+// finds, the parked come first.
 func (Table) TraceByCorrelation(id string, limit int, each func(Traced)) storage.Op {
 	return trace(`correlation_id = $1 AND correlation_id <> ''`, id, limit, each)
 }
 
 func trace(where, id string, limit int, each func(Traced)) storage.Op {
-	const sql = `SELECT id, topic, correlation_id, marked_at, consumer_group, state, attempts, error FROM {dedup_marks} WHERE `
-	return driver.SQL(sql+where, id).Limit(limit).Each(driver.Scan(each, func(m *Traced) []any {
+	// A mark keeps its last error after a success.
+	sql := `SELECT id, topic, correlation_id, marked_at, consumer_group, state, attempts, CASE WHEN state = 'done' THEN '' ELSE error END
+		FROM (SELECT * FROM {dedup_marks} WHERE ` + where + ` LIMIT 10000) m ORDER BY state <> 'parked', marked_at`
+	return driver.SQL(sql, id).Limit(limit).Each(driver.Scan(each, func(m *Traced) []any {
 		return []any{&m.ID, &m.Topic, &m.CorrelationID, driver.Time(&m.MarkedAt), &m.Group, &m.State, &m.Attempts, &m.Error}
 	}))
 }

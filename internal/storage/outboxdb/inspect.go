@@ -106,13 +106,16 @@ func (Table) TraceHeld(id string, limit int, each func(Traced)) storage.Op {
 	return traceHeld(`id = $1`, id, limit, each)
 }
 
-// TraceHeldByCorrelation reads the held messages with a correlation id.
+// TraceHeldByCorrelation reads the held messages with a correlation id. Of the first
+// 10,000 that it finds, the parked come first, and then the retrying.
 func (Table) TraceHeldByCorrelation(id string, limit int, each func(Traced)) storage.Op {
 	return traceHeld(`correlation_id = $1`, id, limit, each)
 }
 
 func traceHeld(where, id string, limit int, each func(Traced)) storage.Op {
-	return driver.SQL(`SELECT `+tracedColumns+`, state, attempts, error, due_at FROM {outbox_held} WHERE `+where, id).Limit(limit).
+	const columns = tracedColumns + `, state, attempts, error, due_at`
+	return driver.SQL(`SELECT * FROM (SELECT `+columns+` FROM {outbox_held} WHERE `+where+` LIMIT 10000) h
+		ORDER BY state <> 'parked', state <> 'retrying', seq`, id).Limit(limit).
 		Each(driver.Scan(each, func(r *Traced) []any {
 			return append(r.fields(), &r.State, &r.Attempts, &r.Error, driver.Time(&r.DueAt))
 		}))

@@ -81,14 +81,12 @@ func (Table) Named(name string, limit int, each func(Named)) storage.Op {
 	return ops
 }
 
-// Correlations reads the correlation ids in an instance's history.
-func (Table) Correlations(id string, limit int, each func(string)) storage.Op {
-	return column(`SELECT correlation_id FROM {saga_history} WHERE saga_id = $1`, id, limit, each)
-}
-
-// StartedBy reads the ids of the instances with a correlation id.
+// StartedBy reads the ids of the instances with a correlation id. Of the first 10,000
+// that it finds, the stuck and the failed come first, and children last.
 func (Table) StartedBy(correlationID string, limit int, each func(id string)) storage.Op {
-	return column(`SELECT id FROM {sagas} WHERE correlation_id = $1`, correlationID, limit, each)
+	const sql = `SELECT id FROM (SELECT id, status, parent_id, ` + hasFailed + ` AS failed FROM {sagas} WHERE correlation_id = $1 LIMIT 10000) s
+		ORDER BY status <> 'stuck', NOT failed, parent_id <> '', id`
+	return column(sql, correlationID, limit, each)
 }
 
 // TouchedBy reads the instance's id for each event with a correlation id.
@@ -104,10 +102,15 @@ func column(sql, arg string, limit int, each func(string)) storage.Op {
 type TracedTimeout struct {
 	FiresAt             time.Time
 	Name, CorrelationID string
+
+	// Hook says that it calls a hook: a process's for a cancel, or a saga's for an unused signal.
+	Hook bool
 }
 
 // TraceTimeouts reads an instance's time-outs.
 func (Table) TraceTimeouts(id string, limit int, each func(TracedTimeout)) storage.Op {
-	return driver.SQL(`SELECT fires_at, name, correlation_id FROM {saga_timeouts} WHERE saga_id = $1`, id).Limit(limit).
-		Each(driver.Scan(each, func(t *TracedTimeout) []any { return []any{driver.Time(&t.FiresAt), &t.Name, &t.CorrelationID} }))
+	return driver.SQL(`SELECT fires_at, name, correlation_id, kind LIKE '%`+HookSuffix+`' FROM {saga_timeouts} WHERE saga_id = $1`, id).Limit(limit).
+		Each(driver.Scan(each, func(t *TracedTimeout) []any {
+			return []any{driver.Time(&t.FiresAt), &t.Name, &t.CorrelationID, &t.Hook}
+		}))
 }

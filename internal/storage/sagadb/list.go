@@ -55,6 +55,36 @@ func (t Table) get(ctx context.Context, where string, args ...any) (i Instance, 
 	return i, err
 }
 
+// IsProcess reports whether i is an instance of a process.
+func (i *Instance) IsProcess() bool { return (&Record{Plan: i.Plan}).IsProcess() }
+
+// IsBranch reports whether i runs one of its parent's parallel steps.
+func (i *Instance) IsBranch() bool { return (&Record{Kind: i.Kind}).IsBranch() }
+
+// GetAll returns, by id, those of some instances that exist.
+func (t Table) GetAll(ctx context.Context, ids []string) (map[string]Instance, error) {
+	all := make(map[string]Instance, len(ids))
+	if len(ids) == 0 {
+		return all, nil
+	}
+	err := t.core.QueryIndexed(ctx, driver.SQL(`SELECT `+instanceColumns+` FROM {sagas} WHERE id `+t.sql.among(), ids).
+		Each(driver.Scan(func(i Instance) { all[i.ID] = i }, (*Instance).fields)))
+	return all, err
+}
+
+// Lookup returns the instance whose id is name, or else each kind's latest with that
+// key, or else those that had the key before.
+func (t Table) Lookup(ctx context.Context, name string, limit int) (list []Instance, err error) {
+	for _, where := range []string{`id = $1`, `key = $1 AND latest`, `key = $1 AND NOT latest`} {
+		err = t.core.QueryIndexed(ctx, driver.SQL(`SELECT `+instanceColumns+` FROM {sagas} WHERE `+where, name).Limit(limit).
+			Each(driver.Scan(driver.Append(&list), (*Instance).fields)))
+		if err != nil || len(list) > 0 {
+			break
+		}
+	}
+	return list, err
+}
+
 // afterEveryID sorts after every ULID.
 const afterEveryID = "~"
 
