@@ -26,10 +26,21 @@ func gather[T any](a *app, noun string, list func(onceward.Page) ([]T, string, e
 	}
 }
 
-// change applies do to each item until one fails, and prints which were done
-// even then. In bulk, an item that someone else got to first is skipped.
-func change[T any](ctx context.Context, a *app, verb, noun string, items []T, bulk bool, do func(T) error) (err error) {
-	done, skipped := []T{}, []T{}
+// change is apply that prints which items were done, even after a failure.
+func change[T any](ctx context.Context, a *app, verb, noun string, items []T, bulk bool, do func(T) error) error {
+	done, skipped, err := apply(ctx, a, verb, items, bulk, do)
+	return cmp.Or(err, a.print(map[string][]T{verb: done, "skipped": skipped}, func(s *sheet) {
+		s.say("%s %s.", strings.ToUpper(verb[:1])+verb[1:], count(len(done), noun))
+		if len(skipped) > 0 {
+			s.say("Skipped %s that had been dealt with meanwhile.", count(len(skipped), noun))
+		}
+	}))
+}
+
+// apply calls do for each item until one fails. In bulk, an item that someone else
+// got to first is skipped.
+func apply[T any](ctx context.Context, a *app, verb string, items []T, bulk bool, do func(T) error) (done, skipped []T, err error) {
+	done, skipped = []T{}, []T{}
 	p := a.begin("starting")
 	for _, item := range items {
 		p.set("%s %d of %d", verb, len(done), len(items))
@@ -46,10 +57,5 @@ func change[T any](ctx context.Context, a *app, verb, noun string, items []T, bu
 		done = append(done, item)
 	}
 	p.end()
-	return cmp.Or(err, a.print(map[string][]T{verb: done, "skipped": skipped}, func(s *sheet) {
-		s.say("%s %s.", strings.ToUpper(verb[:1])+verb[1:], count(len(done), noun))
-		if len(skipped) > 0 {
-			s.say("Skipped %s that had been dealt with meanwhile.", count(len(skipped), noun))
-		}
-	}))
+	return done, skipped, err
 }

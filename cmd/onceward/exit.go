@@ -29,7 +29,7 @@ const exitHelp = `Exit codes:
     3  nothing has that id
     4  the database cannot be reached or opened
     5  the tables are missing, or from an incompatible release
-    6  refused: not confirmed, or the saga's status does not allow it
+    6  refused: not confirmed, the saga's status does not allow it, or a signal's id is taken
     7  status --check found something parked, stuck or retried for too long
   130  interrupted`
 
@@ -55,7 +55,9 @@ func judge(err error) (code int, advice string) {
 		return exitUsage, ""
 	case errors.Is(err, onceward.ErrNotFound):
 		return exitNotFound, "Check the id. `onceward trace` takes any kind of id, and shows what it belongs to."
-	case errors.Is(err, saga.ErrWrongStatus):
+	case errors.Is(err, saga.ErrConflict):
+		return exitRefused, "Give another --id, or none."
+	case errors.Is(err, saga.ErrWrongStatus), errors.Is(err, saga.ErrEnded):
 		return exitRefused, "`onceward saga show` says where it stands."
 	case errors.Is(err, store.ErrCommitUnknown):
 		return exitUnreachable, "Look at what became of it before you try again."

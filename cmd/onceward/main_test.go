@@ -217,7 +217,7 @@ func TestSagasArePagedShownResumedAndCancelled(t *testing.T) {
 
 		watch := decode[page](o, "saga", "list", "--kind", "watch").Sagas[0].ID
 		stdout, stderr := o.exits(exitRefused, "saga", "cancel", watch, first)
-		assert.Equal(t, "Cancelled 1 saga.\n", stdout, "what was done is told despite the error")
+		assert.Contains(t, stdout, "Cancelled 1 saga.\n", "what was done is told despite the error")
 		assert.Contains(t, stderr, "point of no return")
 		db.Exec(t, `UPDATE {sagas} SET state = $1 WHERE id = $2`, []byte("{broken"), watch)
 		assert.JSONEq(t, `"{broken"`, string(decode[sagaDetail](o, "saga", "show", watch).State))

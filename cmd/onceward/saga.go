@@ -1,9 +1,8 @@
 package main
 
 import (
-	"bytes"
 	"context"
-	"encoding/json"
+	"errors"
 	"slices"
 	"strings"
 	"time"
@@ -17,8 +16,8 @@ import (
 )
 
 func (a *app) sagaCommand() *cobra.Command {
-	return group("saga", "Look at sagas, and park, resume or cancel them",
-		a.sagaListCommand(), a.sagaShowCommand(), a.sagaParkCommand(), a.sagaResumeCommand(), a.sagaCancelCommand())
+	return group("saga", "Look at sagas, and signal, park, resume or cancel them",
+		a.sagaListCommand(), a.sagaShowCommand(), a.sagaSignalCommand(), a.sagaParkCommand(), a.sagaResumeCommand(), a.sagaCancelCommand())
 }
 
 type sagaView struct {
@@ -38,12 +37,15 @@ type sagaView struct {
 
 	RetryingSince time.Time     `json:"retrying_since,omitzero"`
 	Retrying      time.Duration `json:"retrying_ns,omitempty"`
+
+	ParentID string `json:"parent_id,omitempty"`
+	inspect.Wait
 }
 
-func viewSaga(i saga.Instance, retry inspect.Retry) sagaView {
+func viewSaga(i saga.Instance, retry inspect.Retry, wait inspect.Wait) sagaView {
 	return sagaView{
 		i.ID, i.Kind, i.Key, i.Status, append([]string{}, i.Steps...), i.Step, i.Attempts, i.Error,
-		i.FailedStep, i.Failure, i.CorrelationID, i.CreatedAt, i.UpdatedAt, retry.Since, retry.For,
+		i.FailedStep, i.Failure, i.CorrelationID, i.CreatedAt, i.UpdatedAt, retry.Since, retry.For, i.ParentID, wait,
 	}
 }
 
@@ -55,14 +57,21 @@ func (v sagaView) retrying() string {
 	return rounded(v.Retrying)
 }
 
-type eventView struct {
-	At            time.Time      `json:"at"`
-	Event         saga.EventKind `json:"event"`
-	Step          string         `json:"step"`
-	Took          time.Duration  `json:"took_ns"`
-	Error         string         `json:"error"`
-	MessageID     string         `json:"message_id"`
-	CorrelationID string         `json:"correlation_id"`
+// waitsFor says what a saga waits for and until when, or nothing.
+func waitsFor(w inspect.Wait) string {
+	if w.WaitsUntil.IsZero() {
+		return w.What()
+	}
+	return w.What() + ", until " + cell(w.WaitsUntil)
+}
+
+// findSaga returns the id of the saga that an argument names.
+func findSaga(ctx context.Context, db *database, idOrKey string) (string, error) {
+	id, err := db.FindSaga(ctx, idOrKey)
+	if _, ok := errors.AsType[*inspect.AmbiguousError](err); ok {
+		err = &failure{err, exitUsage, "Give one of these ids."}
+	}
+	return id, err
 }
 
 var statuses = convert([]saga.Status{
@@ -102,120 +111,20 @@ func (a *app) sagaListCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		views := convert(list, func(i saga.Instance) sagaView { return viewSaga(i, retries[i.ID]) })
+		waits, err := db.SagaWaits(ctx, list...)
+		if err != nil {
+			return err
+		}
+		views := convert(list, func(i saga.Instance) sagaView { return viewSaga(i, retries[i.ID], waits[i.ID]) })
 		return a.print(map[string]any{"sagas": views, "next": next}, func(s *sheet) {
 			if len(views) == 0 {
 				s.say("No sagas.")
 				return
 			}
-			tabulate(s, "ID KIND KEY STATUS STEP UPDATED RETRYING ERROR", views, func(v sagaView) []any {
-				return []any{v.ID, v.Kind, v.Key, v.Status, v.Step, v.UpdatedAt, v.retrying(), clip(v.Error)}
+			tabulate(s, "ID KIND KEY STATUS STEP UPDATED AWAITS RETRYING ERROR", views, func(v sagaView) []any {
+				return []any{v.ID, v.Kind, v.Key, v.Status, v.Step, v.UpdatedAt, waitsFor(v.Wait), v.retrying(), clip(v.Error)}
 			})
 			s.more(next)
 		})
-	})
-}
-
-func (a *app) sagaShowCommand() *cobra.Command {
-	var page onceward.Page
-	cmd := &cobra.Command{
-		Use: "show ID", Short: "Show a saga, with its state and a page of its history",
-		Args: cobra.ExactArgs(1), ValidArgsFunction: a.completeSagas(saga.Filter{}),
-	}
-	pageFlags(cmd, &page)
-	return a.uses(cmd, func(ctx context.Context, db *database, args []string) error {
-		instance, err := db.Sagas.Get(ctx, args[0])
-		if err != nil {
-			return err
-		}
-		events, next, err := db.Sagas.History(ctx, args[0], page)
-		if err != nil {
-			return err
-		}
-		retries, err := db.SagaRetries(ctx, instance)
-		if err != nil {
-			return err
-		}
-		v := sagaDetail{viewSaga(instance, retries[instance.ID]), instance.State, convert(events, func(e saga.Event) eventView {
-			return eventView{e.At, e.Kind, e.Step, e.Took, e.Error, e.MessageID, e.CorrelationID}
-		}), next}
-		// An unreadable state is one reason to be stuck, so it is shown as a string.
-		if !json.Valid(v.State) {
-			if v.State, err = json.Marshal(string(v.State)); err != nil {
-				return err
-			}
-		}
-		return a.print(v, v.write)
-	})
-}
-
-type sagaDetail struct {
-	sagaView
-	State   json.RawMessage `json:"state"`
-	History []eventView     `json:"history"`
-	Next    string          `json:"next"`
-}
-
-func (v sagaDetail) write(s *sheet) {
-	rows := [][]any{
-		{"Id", v.ID}, {"Kind", v.Kind}, {"Key", v.Key}, {"Status", v.Status}, {"Steps", strings.Join(v.Steps, ", ")}, {"Step", v.Step},
-		{"Attempts", v.Attempts}, {"Failed step", v.FailedStep}, {"Correlation id", v.CorrelationID}, {"Created", v.CreatedAt}, {"Updated", v.UpdatedAt},
-	}
-	if !v.RetryingSince.IsZero() {
-		rows = append(rows, []any{"Retrying", "for " + v.retrying() + ", since " + cell(v.RetryingSince)})
-	}
-	s.table(rows)
-	s.section("Failure", v.Failure)
-	s.section("Last error", v.Error)
-	var state bytes.Buffer
-	_ = json.Indent(&state, v.State, "", "  ") // it is valid
-	s.section("State", state.String())
-	if len(v.History) > 0 {
-		s.say("")
-		tabulate(s, "TIME STEP EVENT TOOK ERROR", v.History, func(e eventView) []any { return []any{e.At, e.Step, e.Event, e.Took, clip(e.Error)} })
-	}
-	s.more(v.Next)
-}
-
-func (a *app) sagaParkCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "park ID...", Short: "Stop retrying sagas, which are then stuck until they are resumed",
-		Args: cobra.MinimumNArgs(1), ValidArgsFunction: a.completeSagas(saga.Filter{Retrying: true}),
-	}
-	return a.uses(cmd, func(ctx context.Context, db *database, ids []string) error {
-		return change(ctx, a, "parked", "saga", ids, false, func(id string) error { return db.Sagas.Park(ctx, id) })
-	})
-}
-
-func (a *app) sagaResumeCommand() *cobra.Command {
-	var all bool
-	filter := saga.Filter{Status: saga.StatusStuck}
-	cmd := &cobra.Command{
-		Use: "resume {ID... | --all}", Short: "Have a worker take up stuck sagas where they stopped",
-		ValidArgsFunction: a.completeSagas(filter),
-	}
-	cmd.Flags().Var((*name)(&filter.Kind), "kind", "with --all, only this kind")
-	idsOrAll(cmd, &all, "every stuck saga", "kind")
-	return a.uses(cmd, func(ctx context.Context, db *database, ids []string) (err error) {
-		if all {
-			ids, err = gather(a, "stuck saga", func(page onceward.Page) ([]string, string, error) { return sagaIDs(ctx, db, filter, page) })
-			if err != nil {
-				return err
-			}
-			slices.Reverse(ids) // the oldest has waited longest
-		}
-		return change(ctx, a, "resumed", "saga", ids, all, func(id string) error { return db.Sagas.Resume(ctx, id) })
-	})
-}
-
-func (a *app) sagaCancelCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "cancel ID...", Short: "Ask sagas to stop and undo their steps", Args: cobra.MinimumNArgs(1), ValidArgsFunction: a.completeSagas(saga.Filter{}),
-		Long: `Ask sagas to stop and undo their steps, and return without waiting. A saga whose
-last step or point of no return takes effect first goes on. A message-driven
-saga ends at once.`,
-	}
-	return a.uses(cmd, func(ctx context.Context, db *database, ids []string) error {
-		return change(ctx, a, "cancelled", "saga", ids, false, func(id string) error { return db.Sagas.Cancel(ctx, id) })
 	})
 }

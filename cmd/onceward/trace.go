@@ -17,7 +17,8 @@ func (a *app) traceCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "trace ID", Short: "Tell the story of a request, in time order", Args: cobra.ExactArgs(1),
 		Long: `Tell the story of a request, in time order: its record, its messages, what each
-consumer made of them, and each step of its sagas.
+consumer made of them, and each step of its sagas. It includes their children, and
+the other requests that reached them.
 
 ID is an idempotency key, a correlation id, a message id, a saga's id or key, or
 the part of a saga's key before a slash.`,
@@ -44,7 +45,8 @@ func (a *app) writeTrace(s *sheet, story inspect.Trace) {
 	})
 	if story.Truncated {
 		s.say("")
-		s.say("There is more than one trace shows, and some of it was left out.")
+		s.say("There is more than one trace shows, and what was left out may be parked or stuck.")
+		s.say("`onceward status --check` covers the whole database.")
 	}
 
 	var remedies, stops []string
@@ -52,6 +54,7 @@ func (a *app) writeTrace(s *sheet, story inspect.Trace) {
 		switch {
 		case e.Parked():
 			remedies = append(remedies, "dead replay "+sourceFlag(e.Group)+" "+operand(e.MessageID))
+		case story.ResumedWithParent(e):
 		case e.Stuck():
 			remedies = append(remedies, "saga resume "+operand(e.SagaID))
 		case e.RetriedLong() && e.Kind == inspect.KindSaga:
@@ -95,7 +98,10 @@ func detail(e inspect.Entry) string {
 	add("group", e.Group, e.Group != "")
 	add("id", e.MessageID, e.MessageID != "")
 	add("id", e.SagaID, e.Kind == inspect.KindSaga)
+	add("signal id", e.SignalID, e.SignalID != "")
 	add("key", e.Key, e.Key != "")
+	add("parent", e.ParentID, e.ParentID != "")
+	add("waits for", waitsFor(e.Wait), e.WaitsFor != "")
 	add("scope", e.Scope, e.Scope != "")
 	add("held back by", e.HeldBy, e.HeldBy != "")
 	add("retrying for", e.Retrying, e.Retrying > 0)
