@@ -18,9 +18,11 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/inspect/testdata/payouts"
 	"github.com/onceward/onceward/internal/testkit/brokenshop"
 	"github.com/onceward/onceward/internal/testkit/consoleshop"
 	"github.com/onceward/onceward/internal/testkit/testdb"
+	"github.com/onceward/onceward/saga"
 )
 
 // browse returns a new shop, and a tab at its console's overview.
@@ -45,7 +47,7 @@ func click(tab *Tab, selector string) { tab.Do(chromedp.Click(chromedp.CSS(selec
 
 func TestAnOperatorMendsARequestInABrowser(t *testing.T) {
 	t.Parallel()
-	s, tab, _ := browse(t)
+	s, tab, home := browse(t)
 	s.Open(t)
 	s.Place(t, "pay/42", "order-1")
 	s.AwaitInt(t, 1, consoleshop.ParkedSQL)
@@ -80,6 +82,15 @@ func TestAnOperatorMendsARequestInABrowser(t *testing.T) {
 	assert.Equal(t, 1, s.Int(t, consoleshop.ParkedSQL))
 	click(tab, "#ask .danger")
 	tab.AwaitText(".empty", "Nothing is parked")
+
+	// A signal is sent from the saga's page, which follows it.
+	id := payouts.Open(t, s.DB).Start(payouts.Payout{Key: "payout-1", CoolOff: time.Hour})
+	tab.Do(chromedp.Navigate(home + "saga?id=" + id))
+	click(tab, "[popovertarget=signal]")
+	tab.Do(chromedp.SetValue(chromedp.CSS("#signal textarea"), `{"OK": true}`))
+	click(tab, "#signal .primary")
+	tab.AwaitText(".signals", "used")
+	tab.AwaitText(".tree", "waits for its sleep to end")
 }
 
 func TestScreenshots(t *testing.T) {
@@ -142,4 +153,18 @@ func TestScreenshots(t *testing.T) {
 	tab.Screenshot("console-dark-discard")
 	tab.Do(chromedp.EmulateViewport(390, 700))
 	shoot("phone-", pages)
+
+	service := payouts.Open(t, s.DB)
+	waiting := service.Start(payouts.Payout{Key: "payout-80", CoolOff: time.Hour})
+	stuck := service.Start(payouts.Payout{Key: "payout-81", Legs: 3, Closed: true})
+	service.Approve("payout-80", "approve-80")
+	service.Approve("payout-81", "approve-81")
+	service.Reaches(waiting, saga.StatusWaiting, "check")
+	service.Reaches(stuck, saga.StatusStuck, "pay")
+	scheme = "light"
+	tab.Do(chromedp.EmulateViewport(1160, 600))
+	shoot("payout-", map[string]string{"sagas": "sagas", "stuck": "saga?id=" + stuck, "trace": "trace?q=approve-80"})
+	shoot("payout-", map[string]string{"waiting": "saga?id=" + waiting})
+	click(tab, "[popovertarget=signal]")
+	tab.Screenshot("console-payout-signal")
 }

@@ -137,10 +137,10 @@ func (s *Service) Pay(key, messageID, correlationID string) (id string) {
 	return instance.ID
 }
 
-// Reaches waits until the saga with an id has a status at a step, and no saga has anything to do.
+// Reaches waits until the saga with an id has a status at a step, and no payout has anything to do.
 func (s *Service) Reaches(id string, status saga.Status, step string) {
 	s.t.Helper()
 	s.db.AwaitInt(s.t, 1, `SELECT count(*) FROM {sagas} WHERE id = $1 AND status = $2 AND step = $3
 		AND NOT EXISTS (SELECT 1 FROM {saga_wakes}) AND NOT EXISTS (SELECT 1 FROM {saga_timeouts} WHERE fires_at <= {now})
-		AND NOT EXISTS (SELECT 1 FROM {sagas} WHERE owner <> '' OR due_at <= {after 31536000000000000})`, id, string(status), step)
+		AND NOT EXISTS (SELECT 1 FROM {sagas} WHERE flow <> '' AND (owner <> '' OR due_at <= {after 31536000000000000}))`, id, string(status), step)
 }
