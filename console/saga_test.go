@@ -62,7 +62,7 @@ func TestAWaitingSagaIsDrawnWithItsRelatives(t *testing.T) {
 	child := page.open(http.MethodGet, page.first(`href="(\./saga\?id=\w+)">&lt;i&gt;p-leg-002`)).ok()
 	assert.Equal(t, "./saga?id="+id, child.first(`rel="up" href="(.*?)"`))
 	trace := child.follow("trace")
-	assert.Contains(t, trace.text(), " 1 to fix")
+	assert.Regexp(t, ` 1 to fix.* Step credit of <i>p-leg-002 failed`, trace.text())
 	for _, v := range []visit{page, child, trace, s.get(t, "sagas")} {
 		assert.NotContains(t, v.html, "<i>", v.at)
 	}

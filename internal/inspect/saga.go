@@ -125,7 +125,7 @@ func (s Saga) SignalNote() string {
 	case s.Status == saga.StatusStuck:
 		return "The saga is stuck. A step that is stuck at its deadline keeps the signal until the saga is resumed."
 	}
-	return "The saga keeps the signal until a step uses it."
+	return "The saga keeps the signal until a step uses it. If none does, it goes to the hook for unused signals."
 }
 
 // SendSignal sends s an operator's signal. It has s's correlation id, as does all that it leads to.

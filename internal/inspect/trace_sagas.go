@@ -113,11 +113,16 @@ func (t *tracer) tellSaga(ctx context.Context, s sagadb.Instance, retry Retry) e
 		At: s.CreatedAt, Kind: KindSaga, Name: s.Kind, State: s.Status, Error: troubleOf(s), Retrying: retry.For, Wait: waitOf(s),
 		Key: s.Key, SagaID: s.ID, ParentID: s.Parent, CorrelationID: s.CorrelationID,
 	})
+	// The steps of children are interleaved, and have the same names.
+	var whose string
+	if s.Parent != "" && !s.IsBranch() {
+		whose = s.Key
+	}
 	tellEvent := capped(t, func(e sagadb.Event) {
 		t.follow(e.CorrelationID)
 		t.tell(Entry{
 			At: e.At, Kind: KindStep, Name: e.Step, State: e.Kind, Error: e.Error, Took: e.Took,
-			MessageID: e.MessageID, SagaID: s.ID, CorrelationID: cmp.Or(e.CorrelationID, s.CorrelationID),
+			Key: whose, MessageID: e.MessageID, SagaID: s.ID, CorrelationID: cmp.Or(e.CorrelationID, s.CorrelationID),
 		})
 	})
 	for _, e := range events {
