@@ -6,12 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
-	"slices"
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/base/safe"
-	"github.com/onceward/onceward/internal/storage/driver"
 )
 
 // InTurn calls fn with the transaction that t commits in, from a handler or any hook
@@ -68,8 +66,7 @@ func (d *delivery[S]) lend(t *Turn[S], fn func() error) error {
 // disruptedBy reports whether the error of work in the transaction is a conflict, or
 // may be an outage.
 func (d *delivery[S]) disruptedBy(err error) bool {
-	own := []driver.Fault{driver.NoFault, driver.Rejected, driver.Duplicate, driver.MissingTable}
-	return !slices.Contains(own, d.scheduler.core.Classify(err)) || errors.Is(err, onceward.ErrUnavailable)
+	return d.scheduler.core.IsDisruption(err) || errors.Is(err, onceward.ErrUnavailable)
 }
 
 // beginWrites takes a savepoint, if the error hook may need one.

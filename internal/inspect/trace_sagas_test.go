@@ -13,8 +13,8 @@ import (
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/dedup"
 	"github.com/onceward/onceward/internal/inspect"
-	"github.com/onceward/onceward/internal/inspect/testdata/payouts"
 	"github.com/onceward/onceward/internal/testkit/brokenshop"
+	"github.com/onceward/onceward/internal/testkit/payouts"
 	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/saga"
 )

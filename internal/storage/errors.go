@@ -52,6 +52,12 @@ func (c *Core) Classify(err error) driver.Fault {
 // IsConflict reports whether a transaction lost a race, and may succeed if it is run again.
 func (c *Core) IsConflict(err error) bool { return c.Classify(err) == driver.Conflict }
 
+// IsDisruption reports whether err is the database's, and about anything but what its
+// statement said: a conflict, a time-out, an outage or a broken transaction.
+func (c *Core) IsDisruption(err error) bool {
+	return !slices.Contains([]driver.Fault{driver.NoFault, driver.Rejected, driver.Duplicate, driver.MissingTable}, c.Classify(err))
+}
+
 // explain adds to the outcome of the library's own statements, in no
 // transaction of the user's, what the caller should make of it.
 func (c *Core) explain(ctx context.Context, err error) error {

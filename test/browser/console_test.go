@@ -18,9 +18,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/onceward/onceward"
-	"github.com/onceward/onceward/internal/inspect/testdata/payouts"
 	"github.com/onceward/onceward/internal/testkit/brokenshop"
 	"github.com/onceward/onceward/internal/testkit/consoleshop"
+	"github.com/onceward/onceward/internal/testkit/payouts"
 	"github.com/onceward/onceward/internal/testkit/testdb"
 	"github.com/onceward/onceward/saga"
 )

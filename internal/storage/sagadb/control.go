@@ -40,7 +40,7 @@ func (t Table) Cancel(ctx context.Context, id, hookID string) (was Status, done 
 		`cancelled = true,
 		status = `+ifProcess+`'cancelled' WHEN status IN ('stuck', 'waiting') AND failed_step = '' THEN 'running' ELSE status END,
 		expires_at = `+ifProcess+`{after retention} END,
-		flow = `+ifProcess+`'' ELSE flow END, plan = `+ifProcess+`'' ELSE plan END,
+		flow = `+ifProcess+`'' ELSE flow END, plan = `+ifProcess+`'' ELSE plan END, error = `+ifProcess+`'' ELSE error END,
 		due_at = `+ifProcess+`NULL WHEN owner = '' AND failed_step = '' THEN {now}`+hideFlows+` ELSE due_at END`)
 }
 
