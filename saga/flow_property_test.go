@@ -35,7 +35,9 @@ func TestRacingSignalsDeadlinesCancelsAndFailuresBreakNoRule(t *testing.T) {
 			callers.Go(func() {
 				random, key := rand.New(rand.NewPCG(uint64(len(db.Backend.Name)), uint64(i))), fmt.Sprint("k", i)
 				id, err := parent.Start(t.Context(), key, booking{Key: key, Refuses: strings.Fields(refusals[i%len(refusals)])})
-				assert.NoError(t, err)
+				if !assert.NoError(t, err) {
+					return
+				}
 				for n := range events {
 					if random.IntN(50) == 0 {
 						err = r.instances.Cancel(t.Context(), id)

@@ -291,16 +291,20 @@ func TestAThousandParentsFinishOnFourSlots(t *testing.T) {
 	testdb.On(t, func(t *testing.T, db *testdb.DB) {
 		r := newFlowRig(t, db, saga.WorkerConfig{Concurrency: 4}, nil)
 		s := r.define("order", childStep(r.define("child", r.step("x")), "a", "b"))
+		parents := 1000
+		if !db.Postgres() {
+			parents = 100 // the slots are the same, and SQLite is slow under the race detector
+		}
 		require.NoError(t, db.Store.InTx(t.Context(), func(ctx context.Context, tx testdb.Tx) (err error) {
-			for i := 0; i < 1000 && err == nil; i++ {
+			for i := 0; i < parents && err == nil; i++ {
 				_, err = s.StartTx(ctx, tx, strconv.Itoa(i), stepState{Input: strconv.Itoa(i)})
 			}
 			return err
 		}))
 		r.run()
-		for done := 100; done <= 3000; done += 100 { // a slow machine gets its patience for each
+		for done := 100; done <= 3*parents; done += 100 { // a slow machine gets its patience for each
 			db.AwaitInt(t, 1, `SELECT count(*) FROM (SELECT 1 FROM {sagas} WHERE status = 'done' LIMIT 1 OFFSET $1) d`, done-1)
 		}
-		assert.Len(t, r.script.called(), 2000)
+		assert.Len(t, r.script.called(), 2*parents)
 	}, testdb.Pgx, testdb.SQLite)
 }
