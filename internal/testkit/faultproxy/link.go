@@ -37,7 +37,7 @@ func (l *link) run(ctx context.Context) {
 	if !l.waitWhile(silent) {
 		return
 	}
-	server, err := new(net.Dialer).DialContext(ctx, "tcp", l.target)
+	server, err := l.proxy.dial(ctx, "tcp", l.target)
 	if err != nil {
 		return
 	}

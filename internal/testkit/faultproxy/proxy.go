@@ -10,6 +10,8 @@ import (
 	"net/url"
 	"sync"
 	"testing"
+
+	"github.com/onceward/onceward/internal/testkit/recycle"
 )
 
 // Proxy forwards connections to one server, or to the nodes of one Redis
@@ -17,6 +19,7 @@ import (
 type Proxy struct {
 	url       string
 	postgres  bool
+	dial      func(ctx context.Context, network, address string) (net.Conn, error)
 	listeners []net.Listener // one for each node
 	running   sync.WaitGroup
 
@@ -61,7 +64,11 @@ func Start(serverURL string) (*Proxy, error) {
 
 	p := &Proxy{
 		postgres: u.Scheme == "postgres" || u.Scheme == "postgresql",
+		dial:     new(net.Dialer).DialContext,
 		links:    make(map[*link]struct{}),
+	}
+	if recycle.Suits(serverURL) {
+		p.dial = recycle.Dial
 	}
 	p.changed = sync.NewCond(&p.mu)
 	if query := u.Query(); p.postgres && !query.Has("sslmode") {

@@ -7,7 +7,6 @@ import (
 	"database/sql"
 	"log/slog"
 	"net/url"
-	"os"
 	"path/filepath"
 	"testing"
 
@@ -19,6 +18,7 @@ import (
 
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/driver"
+	"github.com/onceward/onceward/internal/testkit/recycle"
 	"github.com/onceward/onceward/internal/testkit/testenv"
 	"github.com/onceward/onceward/store"
 	"github.com/onceward/onceward/store/pgxstore"
@@ -109,6 +109,9 @@ type DB struct {
 func New(t testing.TB, b Backend) *DB {
 	t.Helper()
 	db := Empty(t, b)
+	if b.Driver == "sqlite" && b.Open == nil {
+		copyMigrated(t, db.URL)
+	}
 	require.NoError(t, db.Store.Migrate(t.Context()))
 	return db
 }
@@ -239,8 +242,8 @@ func (db *DB) poolConfig(t testing.TB) *pgxpool.Config {
 		config.ConnConfig.RuntimeParams["default_transaction_isolation"] = db.Backend.Isolation
 	}
 	// Any other address is a proxy's, a pooler's or a database of the test's own.
-	if db.URL == os.Getenv("ONCEWARD_TEST_POSTGRES") && !testenv.Pooled() {
-		recycle(&config.ConnConfig.Config)
+	if recycle.Suits(db.URL) {
+		config.ConnConfig.DialFunc = recycle.Dial
 	}
 	return config
 }
