@@ -1,15 +1,9 @@
 package idempotency_test
 
 import (
-	"flag"
-	"log"
 	"testing"
+
+	"github.com/onceward/onceward/internal/testkit/testenv"
 )
 
-// TestMain seeds the property tests. A -rapid.seed flag, parsed later, wins.
-func TestMain(m *testing.M) {
-	if err := flag.Set("rapid.seed", "1"); err != nil {
-		log.Fatal(err)
-	}
-	m.Run()
-}
+func TestMain(m *testing.M) { testenv.Run(m) }

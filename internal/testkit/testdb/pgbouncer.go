@@ -26,16 +26,36 @@ const sessionStateSQL = `
 	UNION ALL SELECT 'DECLARE ' || name FROM pg_cursors WHERE is_holdable
 	UNION ALL SELECT 'temporary ' || relname FROM pg_class WHERE relnamespace = pg_my_temp_schema()`
 
-// pooledDatabase returns the URL of a new database behind PgBouncer. A database
-// has server connections of its own, so what is left on them is this test's doing.
+// database is a database behind PgBouncer.
+type database struct{ server, name, url string }
+
+func (d database) drop() error { return throwaway.Drop(d.server, d.name) }
+
+var spareDatabases spares[database]
+
+// pooledDatabase returns the URL of a database behind PgBouncer that no other test is
+// using. It has server connections of its own, so what is left on them is this test's
+// doing. If nothing is, the next test has it.
 func pooledDatabase(t testing.TB, isolation string) string {
 	t.Helper()
-	ctx, server, name := context.Background(), testenv.PgBouncer(t), testenv.Name(t)
-	url := throwaway.Database(t, server, name)
-	if isolation != "" {
+	ctx, server := context.Background(), testenv.PgBouncer(t)
+	d, reused := spareDatabases.take(server + isolation)
+	if !reused {
+		d = database{server: server, name: testenv.Name(t)}
+		d.url = throwaway.Create(t, server, d.name)
+	}
+	url, clean := d.url, false
+	t.Cleanup(func() {
+		if clean && !t.Failed() {
+			assert.NoError(t, spareDatabases.put(server+isolation, d))
+		} else {
+			assert.NoError(t, d.drop())
+		}
+	})
+	if isolation != "" && !reused {
 		// PgBouncer refuses this as a parameter of a connection.
 		admin := connect(t, server)
-		_, err := admin.Exec(ctx, "ALTER DATABASE "+name+" SET default_transaction_isolation = '"+isolation+"'")
+		_, err := admin.Exec(ctx, "ALTER DATABASE "+d.name+" SET default_transaction_isolation = '"+isolation+"'")
 		require.NoError(t, errors.Join(err, admin.Close(ctx)))
 	}
 
@@ -49,7 +69,7 @@ func pooledDatabase(t testing.TB, isolation string) string {
 		conn.Close(ctx)))
 	require.NotEqual(t, first, second, "PgBouncer needs pool_mode = transaction and server_round_robin = 1")
 
-	t.Cleanup(func() { assert.Empty(t, sessionState(t, url), "session state outlived its transaction") })
+	t.Cleanup(func() { clean = assert.Empty(t, sessionState(t, url), "session state outlived its transaction") })
 	return url
 }
 

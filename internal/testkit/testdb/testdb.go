@@ -108,6 +108,10 @@ type DB struct {
 // New returns a migrated store.
 func New(t testing.TB, b Backend) *DB {
 	t.Helper()
+	if b.Driver != "sqlite" && !b.needsDatabase() {
+		b.skipIfUnpoolable(t)
+		return migratedSchema(t, b)
+	}
 	db := Empty(t, b)
 	if b.Driver == "sqlite" && b.Open == nil {
 		copyMigrated(t, db.URL)
@@ -122,28 +126,24 @@ func Empty(t testing.TB, b Backend) *DB {
 	if b.Driver == "sqlite" {
 		return (&DB{Backend: b, URL: filepath.Join(t.TempDir(), "test.db")}).Reopen(t, store.Config{})
 	}
+	b.skipIfUnpoolable(t)
+	s := &schema{name: testenv.Name(t)}
+	if b.needsDatabase() {
+		b.PgBouncer, s.server = true, pooledDatabase(t, b.Isolation)
+	} else {
+		s.server = testenv.Postgres(t)
+	}
+	t.Cleanup(func() { require.NoError(t, s.drop()) })
+	return (&DB{Backend: b, URL: s.server, Schema: s.name}).Reopen(t, store.Config{})
+}
+
+func (b Backend) needsDatabase() bool { return b.PgBouncer || b.Isolation != "" && testenv.Pooled() }
+
+func (b Backend) skipIfUnpoolable(t testing.TB) {
+	t.Helper()
 	if b.Mode == pgx.QueryExecModeCacheStatement || b.Mode == pgx.QueryExecModeDescribeExec {
 		testenv.SkipIfPooled(t, "this query mode needs a prepared statement to outlive its transaction")
 	}
-	if b.PgBouncer || b.Isolation != "" && testenv.Pooled() {
-		b.PgBouncer = true
-		return (&DB{Backend: b, URL: pooledDatabase(t, b.Isolation), Schema: testenv.Name(t)}).Reopen(t, store.Config{})
-	}
-	db := &DB{Backend: b, URL: testenv.Postgres(t), Schema: testenv.Name(t)}
-	var opened *DB
-	t.Cleanup(func() {
-		ctx := context.Background()
-		conn, err := pgx.ConnectConfig(ctx, db.poolConfig(t).ConnConfig)
-		require.NoError(t, err)
-		// It can deadlock with a query that runs on after its client has gone.
-		require.NoError(t, opened.Core().Retry(ctx, func() error {
-			_, err := conn.Exec(ctx, `DROP SCHEMA IF EXISTS "`+db.Schema+`" CASCADE`)
-			return err
-		}))
-		require.NoError(t, conn.Close(ctx))
-	})
-	opened = db.Reopen(t, store.Config{})
-	return opened
 }
 
 // Via is Reopen through another URL of the same server, such as a proxy's.

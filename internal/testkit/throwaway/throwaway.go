@@ -18,6 +18,18 @@ import (
 // test ends, even if connections to it are still open. name needs no quoting.
 func Database(t testing.TB, server, name string) string {
 	t.Helper()
+	address := Create(t, server, name)
+	t.Cleanup(func() {
+		if err := Drop(server, name); err != nil {
+			t.Errorf("drop the test database %s: %v", name, err)
+		}
+	})
+	return address
+}
+
+// Create is Database for a caller who will call Drop.
+func Create(t testing.TB, server, name string) string {
+	t.Helper()
 	address, err := rename(server, name)
 	if err != nil {
 		t.Fatalf("create a test database: %v", err)
@@ -26,13 +38,11 @@ func Database(t testing.TB, server, name string) string {
 	if err := execute(server, "CREATE DATABASE "+name+" TEMPLATE template0"); err != nil {
 		t.Fatalf("create a test database, which needs a running server and a role with CREATEDB: %v", err)
 	}
-	t.Cleanup(func() {
-		if err := execute(server, "DROP DATABASE "+name+" WITH (FORCE)"); err != nil {
-			t.Errorf("drop the test database %s: %v", name, err)
-		}
-	})
 	return address
 }
+
+// Drop drops a database, even if connections to it are still open.
+func Drop(server, name string) error { return execute(server, "DROP DATABASE "+name+" WITH (FORCE)") }
 
 // The parsers' own errors are left out, since they may quote a password.
 var errAddress = errors.New("the server's address must be a URL such as postgres://user:password@host:5432/postgres")
