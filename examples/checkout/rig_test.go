@@ -36,7 +36,6 @@ type rig struct {
 func eachRig(t *testing.T, test func(*testing.T, *rig)) {
 	t.Parallel()
 	exampletest.Each(t, topology, func(t *testing.T, parts exampletest.Parts) {
-		parts.SQL.SetMaxIdleConns(8)
 		db := parts.Store(t, store.Config{})
 		require.NoError(t, db.Migrate(t.Context()))
 		parts.Exec(t, strings.ReplaceAll(schema, "{serial}", "integer"))

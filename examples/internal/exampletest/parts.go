@@ -110,6 +110,7 @@ func Redis(t *testing.T, url string) *redis.Client {
 func open(t *testing.T, driver, dsn string) *sql.DB {
 	db, err := sql.Open(driver, dsn)
 	require.NoError(t, err)
+	db.SetMaxIdleConns(8) // a new PostgreSQL connection is dear
 	t.Cleanup(func() { assert.NoError(t, db.Close()) })
 	return db
 }

@@ -26,7 +26,8 @@ func preparePostgres(ctx context.Context, s *Server, program string) error {
 	}
 	command := func(path string, args ...string) *exec.Cmd {
 		cmd := exec.Command(path, append([]string{"-D", filepath.Join(s.dir, "data")}, args...)...)
-		cmd.Env = []string{"PATH=" + os.Getenv("PATH"), "LC_ALL=C"}
+		// LD_BIND_NOW resolves symbols once, and not in the process of each connection.
+		cmd.Env = []string{"PATH=" + os.Getenv("PATH"), "LC_ALL=C", "LD_BIND_NOW=1"}
 		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: owner}
 		return cmd
 	}
@@ -53,10 +54,8 @@ func preparePostgres(ctx context.Context, s *Server, program string) error {
 		return command(program, "-p", port,
 			"-c", "listen_addresses=127.0.0.1",
 			"-c", "unix_socket_directories=",
-			// Every package's pools connect at once, and each test locks the
-			// tables of a schema of its own.
-			"-c", "max_connections=500",
-			"-c", "max_locks_per_transaction=256")
+			// Every package's pools connect at once. This also makes room for 32,000 locks.
+			"-c", "max_connections=500")
 	}
 	s.ready = func(ctx context.Context) error { return pingPostgres(ctx, s.url) }
 	return nil

@@ -86,14 +86,14 @@ func Receive[T any](t testing.TB, c <-chan T) T {
 // the library gives no signal for.
 func (db *DB) AwaitInt(t testing.TB, want int, sql string, args ...any) {
 	t.Helper()
-	tick := time.NewTicker(10 * time.Millisecond)
-	defer tick.Stop()
-	for deadline := time.Now().Add(Patience); ; <-tick.C {
+	// The longer it has waited, the less it takes from the work that it waits for.
+	const soonest, latest = 10 * time.Millisecond, 50 * time.Millisecond
+	for began := time.Now(); ; time.Sleep(min(soonest+time.Since(began)/8, latest)) {
 		got := db.Int(t, sql, args...)
 		if got == want {
 			return
 		}
-		require.True(t, time.Now().Before(deadline), "%s is %d, and never became %d", sql, got, want)
+		require.True(t, time.Since(began) < Patience, "%s is %d, and never became %d", sql, got, want)
 	}
 }
 

@@ -6,8 +6,8 @@
 // set, and stops them when the command ends. If a server cannot be had it says
 // why and runs the command without it. It exits with the command's status.
 //
-// PostgreSQL runs without fsync, which only a crash of the machine could show.
-// With -bench it has fsync on, and only what a benchmark needs is provided.
+// PostgreSQL runs without fsync, and without other costs that no test can see.
+// With -bench it has them, and only what a benchmark needs is provided.
 package main
 
 import (
@@ -35,6 +35,13 @@ const (
 	exitSignaled = 128
 )
 
+var cheapPostgres = []string{
+	// Only a crash of the machine, or a replica, could show these.
+	"-c", "fsync=off", "-c", "full_page_writes=off", "-c", "wal_level=minimal", "-c", "max_wal_senders=0",
+	// Each new process would load these for itself.
+	"-c", "jit=off", "-c", "shared_preload_libraries=plpgsql",
+}
+
 func main() {
 	log.SetFlags(0)
 	log.SetPrefix("withservers: ")
@@ -42,7 +49,7 @@ func main() {
 }
 
 func run(args []string) int {
-	tools, settings := servers.Tools(), map[servers.Name][]string{servers.Postgres: {"-c", "fsync=off"}}
+	tools, settings := servers.Tools(), map[servers.Name][]string{servers.Postgres: cheapPostgres}
 	if len(args) > 0 && args[0] == "-bench" {
 		args, settings = args[1:], nil
 		tools = slices.DeleteFunc(tools, func(t servers.Tool) bool { return t.Name != servers.Postgres && t.Name != servers.RabbitMQ })
