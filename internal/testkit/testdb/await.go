@@ -93,7 +93,7 @@ func (db *DB) AwaitInt(t testing.TB, want int, sql string, args ...any) {
 		if got == want {
 			return
 		}
-		require.True(t, time.Since(began) < Patience, "%s is %d, and never became %d", sql, got, want)
+		require.Less(t, time.Since(began), Patience, "%s is %d, and never became %d", sql, got, want)
 	}
 }
 
