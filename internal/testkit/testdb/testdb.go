@@ -7,7 +7,6 @@ import (
 	"database/sql"
 	"log/slog"
 	"net/url"
-	"os"
 	"path/filepath"
 	"testing"
 
@@ -19,6 +18,7 @@ import (
 
 	"github.com/onceward/onceward/internal/storage"
 	"github.com/onceward/onceward/internal/storage/driver"
+	"github.com/onceward/onceward/internal/testkit/recycle"
 	"github.com/onceward/onceward/internal/testkit/testenv"
 	"github.com/onceward/onceward/store"
 	"github.com/onceward/onceward/store/pgxstore"
@@ -108,7 +108,14 @@ type DB struct {
 // New returns a migrated store.
 func New(t testing.TB, b Backend) *DB {
 	t.Helper()
+	if b.Driver != "sqlite" && !b.needsDatabase() {
+		b.skipIfUnpoolable(t)
+		return migratedSchema(t, b)
+	}
 	db := Empty(t, b)
+	if b.Driver == "sqlite" && b.Open == nil {
+		copyMigrated(t, db.URL)
+	}
 	require.NoError(t, db.Store.Migrate(t.Context()))
 	return db
 }
@@ -119,28 +126,24 @@ func Empty(t testing.TB, b Backend) *DB {
 	if b.Driver == "sqlite" {
 		return (&DB{Backend: b, URL: filepath.Join(t.TempDir(), "test.db")}).Reopen(t, store.Config{})
 	}
+	b.skipIfUnpoolable(t)
+	s := &schema{name: testenv.Name(t)}
+	if b.needsDatabase() {
+		b.PgBouncer, s.server = true, pooledDatabase(t, b.Isolation)
+	} else {
+		s.server = testenv.Postgres(t)
+	}
+	t.Cleanup(func() { require.NoError(t, s.drop()) })
+	return (&DB{Backend: b, URL: s.server, Schema: s.name}).Reopen(t, store.Config{})
+}
+
+func (b Backend) needsDatabase() bool { return b.PgBouncer || b.Isolation != "" && testenv.Pooled() }
+
+func (b Backend) skipIfUnpoolable(t testing.TB) {
+	t.Helper()
 	if b.Mode == pgx.QueryExecModeCacheStatement || b.Mode == pgx.QueryExecModeDescribeExec {
 		testenv.SkipIfPooled(t, "this query mode needs a prepared statement to outlive its transaction")
 	}
-	if b.PgBouncer || b.Isolation != "" && testenv.Pooled() {
-		b.PgBouncer = true
-		return (&DB{Backend: b, URL: pooledDatabase(t, b.Isolation), Schema: testenv.Name(t)}).Reopen(t, store.Config{})
-	}
-	db := &DB{Backend: b, URL: testenv.Postgres(t), Schema: testenv.Name(t)}
-	var opened *DB
-	t.Cleanup(func() {
-		ctx := context.Background()
-		conn, err := pgx.ConnectConfig(ctx, db.poolConfig(t).ConnConfig)
-		require.NoError(t, err)
-		// It can deadlock with a query that runs on after its client has gone.
-		require.NoError(t, opened.Core().Retry(ctx, func() error {
-			_, err := conn.Exec(ctx, `DROP SCHEMA IF EXISTS "`+db.Schema+`" CASCADE`)
-			return err
-		}))
-		require.NoError(t, conn.Close(ctx))
-	})
-	opened = db.Reopen(t, store.Config{})
-	return opened
 }
 
 // Via is Reopen through another URL of the same server, such as a proxy's.
@@ -239,8 +242,8 @@ func (db *DB) poolConfig(t testing.TB) *pgxpool.Config {
 		config.ConnConfig.RuntimeParams["default_transaction_isolation"] = db.Backend.Isolation
 	}
 	// Any other address is a proxy's, a pooler's or a database of the test's own.
-	if db.URL == os.Getenv("ONCEWARD_TEST_POSTGRES") && !testenv.Pooled() {
-		recycle(&config.ConnConfig.Config)
+	if recycle.Suits(db.URL) {
+		config.ConnConfig.DialFunc = recycle.Dial
 	}
 	return config
 }
