@@ -24,6 +24,7 @@ var notices = map[string]string{
 	"resume":         "The saga was resumed. It goes on from where it stopped.",
 	"cancel":         "The saga was asked to stop.",
 	"cancel-hook":    "The process has ended. " + inspect.CancelNote(true),
+	"cancel-held":    "The saga was asked to stop. " + inspect.HeldCancelNote,
 	"cancel-no-hook": "The process has ended. " + inspect.CancelNote(false),
 	"signal":         "The signal was sent.",
 }
@@ -58,13 +59,17 @@ func byID(change func(ctx context.Context, id string) error) action {
 }
 
 func (c *Console) cancel(r *http.Request, _, id string) (did string, err error) {
-	process, hook, err := c.inspector.CancelSaga(r.Context(), id)
-	if process && hook {
+	switch cancel, err := c.inspector.CancelSaga(r.Context(), id); {
+	case err != nil:
+		return "", err
+	case cancel.Process && cancel.Hook:
 		did = "cancel-hook"
-	} else if process {
+	case cancel.Process:
 		did = "cancel-no-hook"
+	case cancel.Held:
+		did = "cancel-held"
 	}
-	return did, err
+	return did, nil
 }
 
 // signal sends the form's signal. With no id of the operator's, it takes the one that

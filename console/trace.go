@@ -32,7 +32,7 @@ func (c *Console) trace(ctx context.Context, p *page) (err error) {
 		return err
 	}
 	for _, e := range t.Entries {
-		if e.Parked() || e.Stuck() && !t.ResumedWithParent(e) || e.RetriedLong() {
+		if e.Parked() || e.Stuck() && !t.MovedByAnother(e) || e.RetriedLong() {
 			t.ToFix++
 		}
 		t.Waits = t.Waits || e.WaitsFor != ""

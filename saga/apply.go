@@ -61,6 +61,8 @@ var errWithdrawn = onceward.RetryAfter(0, errors.New("the time-out was withdrawn
 func (p *Process[S]) apply(ctx context.Context, m onceward.Message, tx transaction) error {
 	route, owner := p.routes[m.Topic], m.Headers[instanceHeader]
 	switch {
+	case parking(ctx) != nil:
+		return parking(ctx)
 	case m.Topic == cancelTopic && owner != "":
 		return p.cancelled(ctx, m, owner, tx)
 	case route.bind == nil && owner != "":

@@ -52,7 +52,6 @@ const (
 
 	// ThenPark makes the saga stuck, for a wait whose outcome must not be guessed. A value
 	// that comes later is kept. [Instances.Resume] uses it, or else begins the wait again.
-	// If the step is also a point of no return, a cancel too waits for its outcome.
 	ThenPark
 )
 

@@ -104,11 +104,6 @@ func irreversible[S any](r sagadb.Record, step Step[S]) bool {
 	return step.PointOfNoReturn && mayHaveActed(r, step) && step.Do.call != nil && !step.Undo.isSet()
 }
 
-// undecided reports whether step waits to hear if the saga has passed its point of no return.
-func undecided[S any](step Step[S]) bool {
-	return step.PointOfNoReturn && step.AfterDeadline == ThenPark
-}
-
 // mayHaveActed reports whether r's current step may have had an effect.
 func mayHaveActed[S any](r sagadb.Record, step Step[S]) bool {
 	switch {
@@ -124,7 +119,7 @@ func mayHaveActed[S any](r sagadb.Record, step Step[S]) bool {
 // cancel returns the checkpoint that obeys a request to cancel, or nil.
 func (s *Saga[S, Tx]) cancel(r sagadb.Record) *sagadb.Checkpoint {
 	step, known := s.step(r, r.Step)
-	if !r.Cancelled || r.Status != sagadb.Running || r.NoReturn || irreversible(r, step) || undecided(step) {
+	if !r.Cancelled || r.Status != sagadb.Running || r.NoReturn || irreversible(r, step) || r.Flow.Shapes[r.Step].Undecided {
 		return nil
 	}
 	c := s.next(r)

@@ -154,7 +154,7 @@ func (s *Saga[S, Tx]) addBranches(branches []Step[S], planned bool) error {
 func (step Step[S]) shape() sagadb.Shape {
 	shape := sagadb.Shape{Conditional: step.When != nil, Sleeps: step.Do.sleep != nil}
 	if a := step.Do.await; a != nil {
-		shape.Signal = a.signal
+		shape.Signal, shape.Undecided = a.signal, step.PointOfNoReturn && (step.AfterDeadline == ThenPark || a.within == 0)
 	}
 	if f := step.Do.fork; f != nil {
 		shape.Child = f.kind

@@ -95,3 +95,20 @@ func TestARemovedParallelDoesNotWaitUnseen(t *testing.T) {
 		stepFailed(t, s, "k", saga.ErrStuck)
 	})
 }
+func TestNoWorkerCancelsAWaitThatDecidesThePointOfNoReturn(t *testing.T) {
+	t.Parallel()
+	testdb.Each(t, func(t *testing.T, db *testdb.DB) {
+		old, r := newFlowRig(t, db, saga.WorkerConfig{}, nil), newFlowRig(t, db, saga.WorkerConfig{}, nil)
+		old.define("order", old.step("a"))
+		s := r.define("order", saga.Step[stepState]{Name: "settle", Do: saga.Await(approval, 0, decide), PointOfNoReturn: true})
+		id := stepStart(t, s, "k")
+		require.NoError(t, r.instances.Cancel(t.Context(), id))
+		stop := old.run()
+		stepFailed(t, s, "k", saga.ErrStuck)
+		stop()
+		require.NoError(t, r.instances.Resume(t.Context(), id))
+		r.run()
+		r.sayInTurn(s, "k", "yes")
+		stepDone(t, s, "k")
+	})
+}

@@ -23,7 +23,15 @@ func (e *execution[S, Tx]) fork(ctx context.Context, step Step[S]) (move, error)
 	if err != nil {
 		return move{}, err
 	}
-	return e.join(step, children), nil
+	cancelled := e.record.Cancelled
+	if r := &e.record; cancelled && r.Status == sagadb.Running && !r.Flow.Phase.Recalled {
+		tooLate, err := e.scheduler.table.NoReturnBelow(ctx, r)
+		if err != nil {
+			return move{}, err
+		}
+		cancelled = !tooLate
+	}
+	return e.join(step, children, cancelled), nil
 }
 
 // spawn starts all of a step's children or branches, or none, and has the parent wait.

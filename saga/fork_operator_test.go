@@ -27,7 +27,7 @@ func TestTheOperatorIsToldOfEveryChildThatCannotBeUndone(t *testing.T) {
 		r.run()
 		stepStart(t, s, "k")
 		r.sayInTurn(child, "k1", "yes", "k1", "ok", "k2", "yes", "k2", "ok", "k3", "no")
-		assert.Regexp(t, `^2 of 3 cannot be undone.*"k1".*"k2"$`, r.get(s, "k").Error)
+		assert.Regexp(t, `^2 of 3 cannot be undone.*"k1".*"k2"`, r.get(s, "k").Error)
 	})
 }
 
@@ -108,5 +108,20 @@ func TestAChildIsKeptForItsOwnRetention(t *testing.T) {
 		_, err = child.Do(stepContext(t), "k1", stepState{Input: "k1"})
 		require.NoError(t, err)
 		assert.Equal(t, []string{"pay"}, r.script.called())
+	})
+}
+func TestACancelComesTooLateAfterAGrandchildsPointOfNoReturn(t *testing.T) {
+	t.Parallel()
+	testdb.Each(t, func(t *testing.T, db *testdb.DB) {
+		r := newFlowRig(t, db, saga.WorkerConfig{}, nil)
+		child := r.payee()
+		s := r.define("order", saga.Step[stepState]{Name: "all", Do: saga.Parallel(childStep(child, "1"),
+			saga.Step[stepState]{Name: "nap", Do: saga.SleepUntil(func(stepState) time.Time { return time.Time{} })})})
+		r.run()
+		id := stepStart(t, s, "k")
+		r.sayInTurn(child, "k1", "yes")
+		require.NoError(t, r.instances.Cancel(t.Context(), id))
+		r.sayInTurn(child, "k1", "ok")
+		stepDone(t, s, "k")
 	})
 }

@@ -38,7 +38,8 @@ type Filter struct {
 	Kind   string
 	Status Status
 
-	// Retrying keeps only the sagas whose step or undo has failed, and is to be tried again.
+	// Retrying keeps only the sagas whose step, undo, time-out or hook has failed, and is to
+	// be tried again.
 	Retrying bool
 }
 
@@ -190,10 +191,18 @@ func (in *Instances) signal(ctx context.Context, id string, v SignalValue) error
 // stuck, with its last error, until [Instances.Resume]. For one that has not failed
 // since its last success, the error matches [ErrWrongStatus].
 //
+// If it is a time-out or a hook that keeps failing, a worker makes a dead letter of that instead.
+//
 // Park waits for a try that is in a transaction. The context of a call under way ends
 // within moments, and its result is dropped: a resume repeats it under the same key.
 func (in *Instances) Park(ctx context.Context, id string) error {
-	return in.control(ctx, "park", id, in.table.Park, ", and is not being retried")
+	park := func(ctx context.Context, id string) (was sagadb.Status, done bool, err error) {
+		if was, done, err = in.table.Park(ctx, id); err == nil && !done {
+			done, err = in.table.ParkTimeouts(ctx, id)
+		}
+		return was, done, err
+	}
+	return in.control(ctx, "park", id, park, ", and is not being retried")
 }
 
 // Cancel asks a [Saga] to stop and undo, and returns without waiting. The

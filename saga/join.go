@@ -20,13 +20,13 @@ import (
 // alone, and never by what woke it, so news may be repeated or come in any order.
 //
 // A parent turns back only once its children have ended. Until then one of them may yet
-// pass its point of no return.
-func (e *execution[S, Tx]) join(step Step[S], children []sagadb.Child) move {
+// pass its point of no return. cancelled says that it has a cancel, and none has so far.
+func (e *execution[S, Tx]) join(step Step[S], children []sagadb.Child, cancelled bool) move {
 	r := e.record
 	undoing := r.Status == sagadb.Undoing
 	noReturn := slices.ContainsFunc(children, func(c sagadb.Child) bool { return c.NoReturn })
 	recall := undoing || r.Flow.Phase.Recalled
-	if !recall && !r.NoReturn && (r.Cancelled && !noReturn || slices.ContainsFunc(children, func(c sagadb.Child) bool { return c.FailedStep != "" })) {
+	if !recall && !r.NoReturn && (cancelled || slices.ContainsFunc(children, func(c sagadb.Child) bool { return c.FailedStep != "" })) {
 		// An order to undo cannot be taken back, so the decision is saved first.
 		c := e.progress(r, "")
 		c.Flow.Phase.Recalled = true
@@ -50,8 +50,8 @@ func (e *execution[S, Tx]) join(step Step[S], children []sagadb.Child) move {
 	case len(done) > 0 && !r.Flow.Phase.Mixed:
 		c := e.progress(r, EventUndoFailed)
 		c.Flow.Phase.Mixed = true
-		stick(c, fmt.Errorf("%d of %d cannot be undone: reverse each by hand, and then resume %s to undo the rest. Past their point of no return are %s",
-			len(done), len(children), r.ID, namesOf(done)))
+		stick(c, fmt.Errorf("%d of %d cannot be undone (%s): reverse each by hand, and then resume %s to undo the rest",
+			len(done), len(children), namesOf(done), r.ID))
 		return decided(c)
 	}
 	return move{try: func(ctx context.Context) (attempt, bool) { return e.gather(ctx, step, children), false }}

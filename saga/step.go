@@ -50,6 +50,7 @@ type Step[S any] struct {
 	// PointOfNoReturn means that once this step succeeds nothing is undone:
 	// later steps are retried as [Config] says. If it has no Undo, then
 	// for as long as its outcome is unknown it is retried in that way too.
+	// An [Await] with [ThenPark] or no deadline also makes a cancel wait for its outcome.
 	// A step with branches or children cannot be one, but their steps can.
 	PointOfNoReturn bool
 

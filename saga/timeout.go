@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward"
+	"github.com/onceward/onceward/internal/base/check"
 	"github.com/onceward/onceward/internal/storage/sagadb"
 	"github.com/onceward/onceward/internal/work/lease"
 	"github.com/onceward/onceward/internal/work/loop"
@@ -61,6 +62,9 @@ func (t *timeouts) fire(ctx context.Context, timeout sagadb.Timeout) {
 	if sagadb.TookOver(owner) {
 		ctx = probation.Suspect(ctx)
 	}
+	if timeout.Parking {
+		ctx = context.WithValue(ctx, parkingKey{}, onceward.Permanent(errors.New(timeout.Error)))
+	}
 	err := t.consume(ctx, m)
 	writing, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
 	defer cancel()
@@ -72,10 +76,23 @@ func (t *timeouts) fire(ctx context.Context, timeout sagadb.Timeout) {
 		if retry, ok := errors.AsType[*onceward.RetryError](err); ok {
 			delay = max(delay, retry.Delay)
 		}
-		err = t.scheduler.table.PostponeTimeout(writing, m.ID, owner, delay)
+		failure := ""
+		if ctx.Err() == nil {
+			failure = check.ErrorText(err)
+		}
+		err = t.scheduler.table.PostponeTimeout(writing, timeout, delay, failure)
 		loop.Signal(t.scheduler.wake) // it may be due before the next poll
 	}
 	if err != nil {
 		t.scheduler.core.Log.DebugContext(ctx, "saga: a time-out is left for its lease to expire", "message_id", m.ID, "error", err)
 	}
+}
+
+type parkingKey struct{}
+
+// parking returns the error that a handler is to give instead of running, for a
+// time-out that an operator has parked.
+func parking(ctx context.Context) error {
+	err, _ := ctx.Value(parkingKey{}).(error)
+	return err
 }

@@ -66,6 +66,9 @@ func (s *Saga[S, Tx]) unusedQueue() (*queue, error) {
 }
 
 func (s *Saga[S, Tx]) handleUnused(ctx context.Context, t *consume.Txn[Tx], m onceward.Message) error {
+	if err := parking(ctx); err != nil {
+		return err
+	}
 	core, table := s.scheduler.core, s.scheduler.table
 	awaited := s.unused.signals[m.Topic]
 	if awaited == nil { // during a deploy another worker may have it

@@ -31,17 +31,50 @@ func (a *app) sagaResumeCommand() *cobra.Command {
 	}
 	cmd.Flags().Var((*name)(&filter.Kind), "kind", "with --all, only this kind")
 	idsOrAll(cmd, &all, "every stuck saga", "kind")
-	return a.uses(cmd, func(ctx context.Context, db *database, ids []string) (err error) {
+	return a.uses(cmd, func(ctx context.Context, db *database, ids []string) error {
 		if !all {
 			return a.changeSagas(ctx, db, "resumed", ids, db.Sagas.Resume)
 		}
-		ids, err = gather(a, "stuck saga", func(page onceward.Page) ([]string, string, error) { return sagaIDs(ctx, db, filter, page) })
-		if err != nil {
-			return err
-		}
-		slices.Reverse(ids) // the oldest has waited longest
-		return change(ctx, a, "resumed", "saga", ids, true, func(id string) error { return db.Sagas.Resume(ctx, id) })
+		return a.resumeAll(ctx, db, filter)
 	})
+}
+
+// resumeAll leaves the sagas whose resume would say that somebody has dealt with them by hand.
+func (a *app) resumeAll(ctx context.Context, db *database, filter saga.Filter) error {
+	var review []string
+	ids, err := gather(a, "stuck saga", func(page onceward.Page) (ids []string, next string, err error) {
+		list, next, err := db.Sagas.List(ctx, filter, page)
+		if err != nil {
+			return nil, "", err
+		}
+		waits, err := db.SagaWaits(ctx, list...)
+		for _, s := range list {
+			if wait, unmoved := waits[s.ID]; wait.NeedsReview() {
+				review = append(review, s.ID)
+			} else if unmoved {
+				ids = append(ids, s.ID)
+			}
+		}
+		return ids, next, err
+	})
+	if err != nil {
+		return err
+	}
+	slices.Reverse(ids) // the oldest has waited longest
+	done, skipped, err := apply(ctx, a, "resumed", ids, true, func(id string) error { return db.ResumeUnreviewed(ctx, id) })
+	return cmp.Or(err, a.print(struct {
+		Resumed []string `json:"resumed"`
+		Skipped []string `json:"skipped"`
+		Review  []string `json:"needs_review,omitempty"`
+	}{done, skipped, review}, func(s *sheet) {
+		s.say("Resumed %s.", count(len(done), "saga"))
+		if len(skipped) > 0 {
+			s.say("Skipped %s that had been dealt with meanwhile.", count(len(skipped), "saga"))
+		}
+		for _, id := range review {
+			s.say("Left %s, which asks for work by hand. Do that, and resume it by its id.", id)
+		}
+	}))
 }
 
 func (a *app) sagaCancelCommand() *cobra.Command {
@@ -53,10 +86,13 @@ message-driven saga) ends at once, and only its cancel hook can undo anything.`,
 	}
 	return a.uses(cmd, func(ctx context.Context, db *database, names []string) error {
 		var processes []cancelledProcess
+		var held []string
 		ids, _, err := apply(ctx, a, "cancelled", pointers(names), false, bySaga(ctx, db, func(ctx context.Context, id string) error {
-			process, hook, err := db.CancelSaga(ctx, id)
-			if err == nil && process {
-				processes = append(processes, cancelledProcess{id, hook})
+			c, err := db.CancelSaga(ctx, id)
+			if err == nil && c.Process {
+				processes = append(processes, cancelledProcess{id, c.Hook})
+			} else if err == nil && c.Held {
+				held = append(held, id)
 			}
 			return err
 		}))
@@ -64,8 +100,12 @@ message-driven saga) ends at once, and only its cancel hook can undo anything.`,
 			Cancelled []*string          `json:"cancelled"`
 			Skipped   []string           `json:"skipped"`
 			Processes []cancelledProcess `json:"processes,omitempty"`
-		}{ids, []string{}, processes}, func(s *sheet) {
+			Held      []string           `json:"held,omitempty"`
+		}{ids, []string{}, processes, held}, func(s *sheet) {
 			s.say("Cancelled %s.", count(len(ids), "saga"))
+			for _, id := range held {
+				s.say("%s: %s", id, inspect.HeldCancelNote)
+			}
 			for _, p := range processes {
 				s.say("The process %s has ended. %s", p.ID, inspect.CancelNote(p.Hook))
 			}

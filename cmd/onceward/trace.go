@@ -49,12 +49,14 @@ func (a *app) writeTrace(s *sheet, story inspect.Trace) {
 		s.say("`onceward status --check` covers the whole database.")
 	}
 
-	var remedies, stops []string
+	var remedies, reviews, stops []string
 	for _, e := range story.Entries {
 		switch {
 		case e.Parked():
 			remedies = append(remedies, "dead replay "+sourceFlag(e.Group)+" "+operand(e.MessageID))
-		case story.ResumedWithParent(e):
+		case story.MovedByAnother(e):
+		case e.NeedsReview():
+			reviews = append(reviews, "saga show "+operand(e.SagaID), "saga resume "+operand(e.SagaID))
 		case e.Stuck():
 			remedies = append(remedies, "saga resume "+operand(e.SagaID))
 		case e.RetriedLong() && e.Kind == inspect.KindSaga:
@@ -66,6 +68,7 @@ func (a *app) writeTrace(s *sheet, story inspect.Trace) {
 		}
 	}
 	a.suggest(s, "Once the cause is fixed", remedies)
+	a.suggest(s, "Read what it asks for, do that by hand, and only then resume it", reviews)
 	a.suggest(s, "Something has been retried for minutes. Fix the cause, or stop the retries", stops)
 }
 

@@ -85,11 +85,26 @@ func (e Entry) Stuck() bool { return e.Kind == KindSaga && e.State == "stuck" }
 // RetriedLong reports whether e is a message or a saga whose retries need a person.
 func (e Entry) RetriedLong() bool { return e.Retrying > LongRetry }
 
-// ResumedWithParent reports whether e is stuck, and the trace has a parent whose resume reaches it.
-func (s *Trace) ResumedWithParent(e Entry) bool {
-	return e.Stuck() && slices.ContainsFunc(s.Entries, func(parent Entry) bool {
+// MovedByAnother reports whether e is stuck, and the remedy is to resume another saga of the
+// trace: a parent whose resume reaches it, or a descendant that needs a review.
+func (s *Trace) MovedByAnother(e Entry) bool {
+	return e.Stuck() && !e.NeedsReview() && (s.onlyAwaitsReview(e) || slices.ContainsFunc(s.Entries, func(parent Entry) bool {
 		return parent.SagaID == e.ParentID && parent.StuckOn == stuckOnChildren
-	})
+	}))
+}
+
+func (s *Trace) onlyAwaitsReview(e Entry) (only bool) {
+	if e.StuckOn != stuckOnChildren {
+		return e.NeedsReview()
+	}
+	for _, child := range s.Entries {
+		if child.Stuck() && child.ParentID == e.SagaID {
+			if only = s.onlyAwaitsReview(child); !only {
+				break
+			}
+		}
+	}
+	return only
 }
 
 // sort puts the entries in time order. A request's record is written last in

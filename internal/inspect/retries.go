@@ -88,16 +88,14 @@ func (in *Inspector) GetWaiting(ctx context.Context, id string) (Waiting, oncewa
 	return one[0], m, nil
 }
 
-// Retry says since when a saga's step or undo has been retried. It is zero if it is not.
+// Retry says since when a saga's step, undo, time-out or hook has been retried. It is zero if it is not.
 type Retry = sagadb.Retry
 
 // SagaRetries returns, by id, the retries of those of the sagas that have one.
 func (in *Inspector) SagaRetries(ctx context.Context, sagas ...saga.Instance) (map[string]Retry, error) {
 	var ids []string
 	for _, s := range sagas {
-		if sagadb.Status(s.Status).Active() && s.Error != "" {
-			ids = append(ids, s.ID)
-		}
+		ids = append(ids, s.ID)
 	}
 	return sagadb.New(in.Core).Retries(ctx, ids)
 }

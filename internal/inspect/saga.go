@@ -92,19 +92,40 @@ func (in *Inspector) Saga(ctx context.Context, id string) (s Saga, err error) {
 	return s, err
 }
 
-// CancelSaga cancels a saga. It reports whether that was a process, and whether it had a
-// cancel hook at its last turn.
-func (in *Inspector) CancelSaga(ctx context.Context, id string) (process, hook bool, err error) {
+// Cancel is what a cancel will come to.
+type Cancel struct {
+	Process, Hook bool // it was a process, and had a cancel hook
+	Held          bool // it is a saga that goes on for now, as HeldCancelNote says
+}
+
+// HeldCancelNote explains Cancel.Held.
+const HeldCancelNote = "It waits to hear if it has passed its point of no return, so it is undone only if the answer is a refusal."
+
+// CancelSaga cancels a saga or a process.
+func (in *Inspector) CancelSaga(ctx context.Context, id string) (Cancel, error) {
 	if err := check.Name("saga id", id, LongestID); err != nil {
-		return false, false, err
+		return Cancel{}, err
 	}
 	// The cancel erases the flow.
 	rows, err := sagadb.New(in.Core).GetAll(ctx, []string{id})
 	if err != nil {
-		return false, false, err
+		return Cancel{}, err
 	}
 	row := rows[id]
-	return row.IsProcess(), sagadb.ParseFlow(row.Flow).CancelHook, in.Sagas.Cancel(ctx, id)
+	flow := sagadb.ParseFlow(row.Flow)
+	return Cancel{row.IsProcess(), flow.CancelHook, row.FailedStep == "" && flow.Shapes[row.Step].Undecided}, in.Sagas.Cancel(ctx, id)
+}
+
+// ResumeUnreviewed resumes a saga, unless it has come to need a review.
+func (in *Inspector) ResumeUnreviewed(ctx context.Context, id string) error {
+	rows, err := sagadb.New(in.Core).GetAll(ctx, []string{id})
+	switch {
+	case err != nil:
+		return err
+	case waitOf(rows[id]).NeedsReview():
+		return saga.ErrWrongStatus
+	}
+	return in.Sagas.Resume(ctx, id)
 }
 
 // CancelNote says what the cancel of a process undoes.

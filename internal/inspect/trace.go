@@ -45,6 +45,7 @@ func (in *Inspector) Trace(ctx context.Context, id string) (Trace, error) {
 	}
 	t := &tracer{
 		Inspector: in, messages: map[string]*message{}, seen: map[string]bool{}, told: map[string]bool{}, families: map[string]family{},
+		timeouts:    map[string]bool{},
 		requestRows: idempotencydb.New(in.Core), outboxRows: outboxdb.New(in.Core), markRows: dedupdb.New(in.Core),
 		sagaRows: sagadb.New(in.Core), barrierRows: barrierdb.New(in.Core), lagRows: lagdb.New(in.Core),
 	}
@@ -73,6 +74,7 @@ type tracer struct {
 
 	// Of the sagas that were seen, those found have not been looked at yet.
 	seen, told map[string]bool
+	timeouts   map[string]bool // the ids of those that have rows
 	found      []string
 	taken      [len(mostSagas)]int
 	families   map[string]family // by root
@@ -139,6 +141,7 @@ func (t *tracer) trace(ctx context.Context, id string) error {
 	t.result.CorrelationIDs = slices.DeleteFunc(t.correlations, func(correlation string) bool {
 		return !slices.ContainsFunc(t.result.Entries, func(e Entry) bool { return e.CorrelationID == correlation })
 	})
+	t.markWithdrawn()
 	t.result.sort()
 	return nil
 }

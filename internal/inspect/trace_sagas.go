@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/onceward/onceward"
 	"github.com/onceward/onceward/internal/codec/storederr"
@@ -173,7 +174,20 @@ func (t *tracer) tellTimeout(s sagadb.Instance, r sagadb.TracedTimeout) {
 	} else if sagadb.Status(s.Status).Ended() {
 		e.State = "obsolete" // it can reach only the not-found hook
 	}
+	if t.timeouts[r.ID], e.Error = true, r.Error; r.Error != "" {
+		e.State = "retrying"
+	}
 	t.tell(e)
+}
+
+// markWithdrawn corrects the marks of time-outs that failed, and were then withdrawn.
+func (t *tracer) markWithdrawn() {
+	for i, e := range t.result.Entries {
+		if e.Kind == KindConsume && e.State == "retrying" && strings.HasPrefix(e.Group, "saga:") && strings.HasPrefix(e.Name, "timeout:") &&
+			!t.timeouts[e.MessageID] && !t.result.Truncated {
+			t.result.Entries[i].State, t.result.Entries[i].Error = "withdrawn", ""
+		}
+	}
 }
 
 func (t *tracer) tellBarrier(r barrierdb.Traced) {

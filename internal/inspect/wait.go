@@ -21,13 +21,15 @@ type Wait struct {
 	// WaitsUntil is the deadline, or the end of the sleep.
 	WaitsUntil time.Time `json:"waits_until,omitzero"`
 
-	// StuckOn is deadline or children, for a saga that is stuck with no failure of its own.
+	// StuckOn is deadline, children, review or request, for a saga that is stuck with no failure of its own.
 	StuckOn string `json:"stuck_on,omitempty"`
 }
 
 const (
 	stuckOnDeadline = "deadline"
 	stuckOnChildren = "children" // or branches
+	stuckOnReview   = "review"   // of a child that cannot be undone, or of branches that clash
+	stuckOnRequest  = "request"  // a process asked for an operator
 )
 
 // What returns the words that follow "waits for", or nothing.
@@ -51,10 +53,15 @@ func (w Wait) Advice() string {
 	case stuckOnDeadline:
 		return "It keeps a signal that is sent now until it is resumed. A resume uses that signal, or else begins the wait again."
 	case stuckOnChildren:
-		return "It is stuck while a child or a branch is. Resuming it resumes them."
+		return "It is stuck while a child or a branch is. Resuming it resumes them, but for one whose error asks for work by hand."
+	case stuckOnReview:
+		return "Do what its error asks first. A resume says that you have, and cannot be taken back."
 	}
 	return ""
 }
+
+// NeedsReview reports whether a resume would say that an operator has dealt with something by hand.
+func (w Wait) NeedsReview() bool { return w.StuckOn == stuckOnReview || w.StuckOn == stuckOnRequest }
 
 func waitOf(s sagadb.Instance) Wait {
 	status, flow := sagadb.Status(s.Status), sagadb.ParseFlow(s.Flow)
@@ -64,6 +71,10 @@ func waitOf(s sagadb.Instance) Wait {
 	switch {
 	case status == sagadb.Stuck && flow.Phase.Stalled:
 		return Wait{StuckOn: stuckOnChildren}
+	case status == sagadb.Stuck && flow.Phase.Mixed:
+		return Wait{StuckOn: stuckOnReview}
+	case status == sagadb.Stuck && s.IsProcess():
+		return Wait{StuckOn: stuckOnRequest}
 	case status == sagadb.Stuck && shape.Signal != "" && s.FailedStep == "" && errors.Is(storederr.Decode(s.Failure), saga.ErrDeadline):
 		return Wait{StuckOn: stuckOnDeadline, Awaited: shape.Signal}
 	case forked && len(shape.Branches) > 0:

@@ -25,11 +25,6 @@ func merge(path string, base, ours, theirs []byte) (merged []byte, clash string)
 		return ours, ""
 	case bytes.Equal(ours, base):
 		return theirs, ""
-	// A struct that was omitted has come back with all its fields.
-	case base == nil && isZero(theirs):
-		return ours, ""
-	case base == nil && isZero(ours):
-		return theirs, ""
 	}
 	var b, o, t map[string]json.RawMessage
 	// A base that is null or missing is a map that both began.
@@ -46,8 +41,4 @@ func merge(path string, base, ours, theirs []byte) (merged []byte, clash string)
 	}
 	merged, _ = json.Marshal(o) // each value was read as JSON
 	return merged, clash
-}
-
-func isZero(value []byte) bool {
-	return slices.Contains([]string{`0`, `""`, `false`, `null`, `"0001-01-01T00:00:00Z"`}, string(value))
 }

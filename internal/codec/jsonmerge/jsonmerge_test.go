@@ -14,7 +14,7 @@ func TestMerge(t *testing.T) {
 		{"fields of one object", `{"o":{"a":0,"b":0}}`, `{"o":{"a":1,"b":0}}`, `{"o":{"a":0,"b":2}}`, `{"o":{"a":1,"b":2}}`, ""},
 		{"keys of a map that both began", `{"m":null}`, `{"m":{"a":1}}`, `{"m":{"b":2}}`, `{"m":{"a":1,"b":2}}`, ""},
 		{"or that was omitted", `{}`, `{"m":{"a":1}}`, `{"m":{"b":2}}`, `{"m":{"a":1,"b":2}}`, ""},
-		{"fields of a struct that was omitted", `{}`, `{"o":{"a":1,"b":""}}`, `{"o":{"a":0,"b":"x"}}`, `{"o":{"a":1,"b":"x"}}`, ""},
+		{"one new key, even with a zero value", `{}`, `{"m":{"ok":false}}`, `{"m":{"ok":true}}`, `{"m":{"ok":false}}`, "state.m.ok"},
 		{"a removal", `{"a":1,"b":1}`, `{"a":2,"b":1}`, `{"a":1}`, `{"a":2}`, ""},
 		{"one field", `{"o":{"a":0}}`, `{"o":{"a":1}}`, `{"o":{"a":2}}`, `{"o":{"a":1}}`, "state.o.a"},
 		{"even to one value", `{"a":0,"b":0}`, `{"a":5,"b":0}`, `{"a":5,"b":1}`, `{"a":5,"b":1}`, "state.a"},

@@ -74,3 +74,14 @@ func (t Table) States(ctx context.Context, ids []string) (map[string][]byte, err
 	}))
 	return states, err
 }
+
+const noReturnBelowSQL = `WITH RECURSIVE below (id) AS (
+		SELECT child_id FROM {saga_children} WHERE root_id = $1 AND parent_id = $2 AND step = $3
+		UNION ALL SELECT c.child_id FROM below, {saga_children} c WHERE c.root_id = $1 AND c.parent_id = below.id
+	) SELECT EXISTS (SELECT 1 FROM below WHERE (SELECT no_return FROM {sagas} WHERE id = below.id))`
+
+// NoReturnBelow reports whether any descendant of r's current step is past its point of no return.
+func (t Table) NoReturnBelow(ctx context.Context, r *Record) (passed bool, err error) {
+	err = t.core.QueryIndexed(ctx, driver.SQL(noReturnBelowSQL, r.Root(), r.ID, r.Step).Into(&passed))
+	return passed, err
+}

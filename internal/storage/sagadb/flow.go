@@ -42,6 +42,10 @@ type Shape struct {
 	Child       string   `json:"child,omitempty"` // the kind that it starts
 	Branches    []string `json:"branches,omitempty"`
 	Conditional bool     `json:"conditional,omitempty"`
+
+	// Undecided says that it waits to hear if the saga has passed its point of no
+	// return, so a cancel waits too.
+	Undecided bool `json:"undecided,omitempty"`
 }
 
 // Phase is progress within a step.

@@ -100,8 +100,8 @@ func column(sql, arg string, limit int, each func(string)) storage.Op {
 
 // TracedTimeout is a time-out without its content.
 type TracedTimeout struct {
-	FiresAt             time.Time
-	Name, CorrelationID string
+	FiresAt                        time.Time
+	ID, Name, CorrelationID, Error string
 
 	// Hook says that it calls a hook: a process's for a cancel, or a saga's for an unused signal.
 	Hook bool
@@ -109,8 +109,8 @@ type TracedTimeout struct {
 
 // TraceTimeouts reads an instance's time-outs.
 func (Table) TraceTimeouts(id string, limit int, each func(TracedTimeout)) storage.Op {
-	return driver.SQL(`SELECT fires_at, name, correlation_id, kind LIKE '%`+HookSuffix+`' FROM {saga_timeouts} WHERE saga_id = $1`, id).Limit(limit).
+	return driver.SQL(`SELECT fires_at, id, name, correlation_id, error, kind LIKE '%`+HookSuffix+`' FROM {saga_timeouts} WHERE saga_id = $1`, id).Limit(limit).
 		Each(driver.Scan(each, func(t *TracedTimeout) []any {
-			return []any{driver.Time(&t.FiresAt), &t.Name, &t.CorrelationID, &t.Hook}
+			return []any{driver.Time(&t.FiresAt), &t.ID, &t.Name, &t.CorrelationID, &t.Error, &t.Hook}
 		}))
 }

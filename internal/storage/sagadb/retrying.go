@@ -45,9 +45,17 @@ const (
 			SELECT id, status, step, error, owner, updated_at, due_at, flow FROM {sagas}
 			WHERE (status, kind, id) > ($1, $2, '') AND status = $1 AND kind = $2 ORDER BY status, kind, id LIMIT 10000
 		) oldest WHERE error <> '' LIMIT 1000) s`
+
+	// failingTimeouts looks at the 1,000 that are due first, of the kind $1 and of its hooks.
+	failingTimeouts = `(SELECT * FROM (SELECT saga_id, fires_at, error FROM {saga_timeouts} WHERE kind = $1 ORDER BY due_at LIMIT 1000) own
+		UNION ALL SELECT * FROM (SELECT saga_id, fires_at, error FROM {saga_timeouts} WHERE kind = CAST($1 AS text) || '` + HookSuffix + `' ORDER BY due_at LIMIT 1000) hooks
+	) soonest WHERE error <> ''`
+
+	listFailingTimeoutsSQL = `SELECT ` + instanceColumns + ` FROM {sagas}
+		WHERE id IN (SELECT saga_id FROM ` + failingTimeouts + `) AND id || '' < $2 AND status || '' = $3`
 )
 
-// Retry says that an instance's step or undo has failed, and is to be tried again.
+// Retry says that an instance's step, undo, time-out or hook has failed, and is to be tried again.
 // The zero Retry says that it has not.
 type Retry struct {
 	Since time.Time
@@ -61,7 +69,8 @@ func (t Table) Retries(ctx context.Context, ids []string) (map[string]Retry, err
 		return retries, nil
 	}
 	// The || keeps this on the index of ids.
-	sql := `SELECT id, ` + retryingSince + `, {now} FROM {sagas} s WHERE id ` + t.sql.among() + ` AND status || '' IN ('running', 'undoing') AND error <> ''`
+	sql := `SELECT id, ` + retryingSince + `, {now} FROM {sagas} s WHERE id ` + t.sql.among() + ` AND status || '' IN ('running', 'undoing') AND error <> ''
+		UNION ALL SELECT saga_id, min(fires_at), {now} FROM {saga_timeouts} WHERE saga_id ` + t.sql.among() + ` AND error <> '' GROUP BY saga_id`
 	err := t.core.QueryIndexed(ctx, driver.SQL(sql, ids).Each(func(row driver.Row) error {
 		var id string
 		var since, now time.Time
@@ -77,25 +86,30 @@ func (t Table) Retries(ctx context.Context, ids []string) (map[string]Retry, err
 // OldestRetrying returns the longest that an action has been retried. Of each count's
 // instances it looks at the oldest 10,000, and at the history of 1,000 of those.
 func (t Table) OldestRetrying(ctx context.Context, counts []Count) (longest time.Duration, err error) {
+	since := func(row driver.Row) error {
+		var since, now time.Time
+		err := row.Scan(driver.Time(&since), driver.Time(&now))
+		longest = max(longest, storage.LongestSince(now, since))
+		return err
+	}
 	var ops driver.Ops
+	kinds := map[string]bool{}
 	for _, c := range counts {
 		if Status(c.Status).Active() {
-			ops = append(ops, driver.SQL(oldestRetryingSQL, c.Status, c.Kind).Each(func(row driver.Row) error {
-				var since, now time.Time
-				err := row.Scan(driver.Time(&since), driver.Time(&now))
-				longest = max(longest, storage.LongestSince(now, since))
-				return err
-			}))
+			ops = append(ops, driver.SQL(oldestRetryingSQL, c.Status, c.Kind).Each(since))
+		}
+		if !kinds[c.Kind] {
+			kinds[c.Kind], ops = true, append(ops, driver.SQL(`SELECT min(fires_at), {now} FROM `+failingTimeouts, c.Kind).Each(since))
 		}
 	}
 	err = t.core.QueryIndexed(ctx, ops...)
 	return longest, err
 }
 
-// ListRetrying is List for the instances that have a Retry. It reads none that has ended.
+// ListRetrying is List for the instances that have a Retry.
 func (t Table) ListRetrying(ctx context.Context, ofKind, ofStatus, before string, limit int) (list []Instance, err error) {
 	var pages driver.Ops
-	for status, kind := string(Running), ""; ; {
+	for status, kind := "", ""; ; {
 		found, err := rowcount.Next(ctx, t.core, nextPairSQL, &status, &kind)
 		if err != nil {
 			return nil, err
@@ -103,9 +117,12 @@ func (t Table) ListRetrying(ctx context.Context, ofKind, ofStatus, before string
 		if !found {
 			break
 		}
-		if Status(status).Active() && cmp.Or(ofKind, kind) == kind && cmp.Or(ofStatus, status) == status {
-			pages = append(pages, driver.SQL(listRetryingSQL, cmp.Or(before, afterEveryID), limit, status, kind).
-				Each(driver.Scan(driver.Append(&list), (*Instance).fields)))
+		if cmp.Or(ofKind, kind) != kind || cmp.Or(ofStatus, status) != status {
+			continue
+		}
+		before, collect := cmp.Or(before, afterEveryID), driver.Scan(driver.Append(&list), (*Instance).fields)
+		if pages = append(pages, driver.SQL(listFailingTimeoutsSQL, kind, before, status).Each(collect)); Status(status).Active() {
+			pages = append(pages, driver.SQL(listRetryingSQL, before, limit, status, kind).Each(collect))
 		}
 	}
 	if err := t.core.QueryIndexed(ctx, pages...); err != nil {

@@ -15,6 +15,10 @@ type Timeout struct {
 	SagaID string
 	Owner  string // once it is claimed
 
+	// Parking says that an operator has given up on it, after the failure Error.
+	Parking bool
+	Error   string
+
 	// Message has the instance's key, and the time-out's name for its topic. Once
 	// it is stored, it is dated when it fires.
 	Message onceward.Message
@@ -28,10 +32,11 @@ const (
 			SELECT id FROM {saga_timeouts} WHERE kind = $1 AND due_at <= {now} ORDER BY due_at LIMIT $2 {skip}
 		)
 		UPDATE {saga_timeouts} SET owner = ` + newOwner + `, due_at = {after $4}
-		WHERE id IN (SELECT id FROM due) RETURNING id, owner, saga_id, key, name, correlation_id, envelope, payload, fires_at`
+		WHERE id IN (SELECT id FROM due) RETURNING id, owner, saga_id, key, name, correlation_id, envelope, payload, fires_at, parking, error`
 
-	postponeTimeoutSQL = `UPDATE {saga_timeouts} SET owner = '', due_at = {after $3} WHERE id = $1 AND owner = $2`
-	deleteTimeoutSQL   = `DELETE FROM {saga_timeouts} WHERE id = $1 AND owner = $2`
+	postponeTimeoutSQL = `UPDATE {saga_timeouts} SET owner = '', due_at = CASE WHEN parking AND NOT $5 THEN {now} ELSE {after $3} END,
+		error = coalesce(nullif($4, ''), error) WHERE id = $1 AND owner = $2`
+	deleteTimeoutSQL = `DELETE FROM {saga_timeouts} WHERE id = $1 AND owner = $2`
 )
 
 // RequestTimeout writes a time-out that fires after d.
@@ -47,7 +52,8 @@ func (t Table) ClaimTimeouts(ctx context.Context, kind string, n int, owner stri
 		var timeout Timeout
 		var packed []byte
 		m := &timeout.Message
-		err := row.Scan(&m.ID, &timeout.Owner, &timeout.SagaID, &m.Key, &m.Topic, &m.Origin.CorrelationID, &packed, &m.Payload, driver.Time(&m.CreatedAt))
+		err := row.Scan(&m.ID, &timeout.Owner, &timeout.SagaID, &m.Key, &m.Topic, &m.Origin.CorrelationID, &packed, &m.Payload, driver.Time(&m.CreatedAt),
+			&timeout.Parking, &timeout.Error)
 		_ = envelope.Unpack(packed, m) // a damaged trace is no reason to lose a time-out
 		claimed = append(claimed, timeout)
 		return err
@@ -70,9 +76,20 @@ func (Table) WithdrawTimeouts(kind, sagaID, name string) storage.Op {
 	return driver.SQL(`DELETE FROM {saga_timeouts} WHERE saga_id = $1 AND name = $2 AND kind || '' = $3`, sagaID, name, kind)
 }
 
-// PostponeTimeout frees a time-out that owner has, to be due again after d.
-func (t Table) PostponeTimeout(ctx context.Context, id, owner string, d time.Duration) error {
-	return t.core.RunIndexed(ctx, driver.SQL(postponeTimeoutSQL, id, owner, d.Microseconds()))
+// PostponeTimeout frees a claimed time-out, to be due again after d, or at once if it has
+// been parked since. failure is empty if the try was only interrupted.
+func (t Table) PostponeTimeout(ctx context.Context, timeout Timeout, d time.Duration, failure string) error {
+	return t.core.RunIndexed(ctx, driver.SQL(postponeTimeoutSQL, timeout.Message.ID, timeout.Owner, d.Microseconds(), failure, timeout.Parking))
+}
+
+// ParkTimeouts has a worker park an instance's failing time-outs, and reports whether it has any.
+func (t Table) ParkTimeouts(ctx context.Context, sagaID string) (bool, error) {
+	found, err := t.core.Change(ctx, driver.SQL(`UPDATE {saga_timeouts} SET parking = true, due_at = CASE WHEN owner = '' THEN {now} ELSE due_at END
+		WHERE saga_id = $1 AND error <> ''`, sagaID))
+	if found {
+		t.core.Wake(ctx, Subject)
+	}
+	return found, err
 }
 
 // DeleteTimeout deletes a time-out that owner has.

@@ -43,6 +43,11 @@ CREATE TABLE {saga_children} (
     PRIMARY KEY (root_id, parent_id, step, child_id)
 );
 
+-- error is a time-out's last failure, and parking an operator's order to give up on it.
+ALTER TABLE {saga_timeouts}
+    ADD COLUMN parking boolean NOT NULL DEFAULT false,
+    ADD COLUMN error   text NOT NULL DEFAULT '';
+
 -- flow is JSON, and is empty for an instance that the first release can run. One
 -- with a flow has 365,000 days added to its due_at, so that release never finds it
 -- due, and the constraint keeps that release from making it due or ending it.
