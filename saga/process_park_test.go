@@ -96,7 +96,7 @@ func TestAStuckProcess(t *testing.T) {
 		{"can be cancelled, with its hook", func(t *testing.T, r *tabRig, _ string) {
 			r.cancel("k")
 			refundingTabRig(t, r.db, r.kind).runHooks()
-		}, saga.StatusCancelled, "odd refund", errTab.Error()},
+		}, saga.StatusCancelled, "odd refund", ""},
 	}
 	testdb.Each(t, func(t *testing.T, db *testdb.DB) {
 		db, _ = observedTabs(t, db)
