@@ -43,11 +43,6 @@ CREATE TABLE {saga_children} (
     PRIMARY KEY (root_id, parent_id, step, child_id)
 );
 
--- error is a time-out's last failure, and parking an operator's order to give up on it.
-ALTER TABLE {saga_timeouts}
-    ADD COLUMN parking boolean NOT NULL DEFAULT false,
-    ADD COLUMN error   text NOT NULL DEFAULT '';
-
 -- flow is JSON, and is empty for an instance that the first release can run. One
 -- with a flow has 365,000 days added to its due_at, so that release never finds it
 -- due, and the constraint keeps that release from making it due or ending it.
@@ -63,3 +58,9 @@ ALTER TABLE {sagas}
     ADD COLUMN flow        text NOT NULL DEFAULT '',
     ADD CONSTRAINT onceward_saga_needs_a_newer_release
         CHECK (flow = '' OR status <> 'cancelled' AND (due_at IS NULL OR due_at > '2888-01-01 00:00:00+00')) NOT VALID;
+
+-- error is a time-out's last failure, and parking an operator's order to give up on it.
+-- This comes last, since a turn locks the two tables in this order.
+ALTER TABLE {saga_timeouts}
+    ADD COLUMN parking boolean NOT NULL DEFAULT false,
+    ADD COLUMN error   text NOT NULL DEFAULT '';
