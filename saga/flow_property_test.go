@@ -35,7 +35,8 @@ func TestRacingSignalsDeadlinesCancelsAndFailuresBreakNoRule(t *testing.T) {
 			callers.Go(func() {
 				random, key := rand.New(rand.NewPCG(uint64(len(db.Backend.Name)), uint64(i))), fmt.Sprint("k", i)
 				id, err := parent.Start(t.Context(), key, booking{Key: key, Refuses: strings.Fields(refusals[i%len(refusals)])})
-				if !assert.NoError(t, err) {
+				if err != nil {
+					t.Error(err)
 					return
 				}
 				for n := range events {
